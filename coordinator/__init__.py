@@ -1,0 +1,1 @@
+"""The central service: it re-optimizes each corridor twice a cycle."""

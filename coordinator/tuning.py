@@ -1,0 +1,33 @@
+"""What an engineer can set about how a corridor is optimized."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from corridor.plan import MAX_CYCLE_S, Record
+
+Variant = Literal["two-stage", "two-stage-unlimited", "centralized"]
+Cycle = Annotated[int, Meta(ge=20, le=MAX_CYCLE_S)]
+Step = Annotated[int, Meta(ge=0, le=MAX_CYCLE_S)]
+Weight = Annotated[float, Meta(gt=0, le=100)]
+
+
+class Tuning(Record, frozen=True, kw_only=True):
+    variant: Variant = "two-stage"
+    time_limit_s: Annotated[float, Meta(gt=0, le=60)] = 1.0
+    min_cycle_s: Cycle = 40
+    max_cycle_s: Cycle = 150
+    # The most that one stage may change a plan that is already adaptive.
+    max_cycle_step_s: Step = 30
+    max_offset_step_s: Step = 60
+    max_split_step_s: Step = 30
+    major_weight: Weight = 1.0
+    minor_weight: Weight = 1.0
+    early_end: bool = True
+    lead_lag: bool = False
+    half_cycles: bool = True
+    drop_coordination: bool = False
+
+    def __post_init__(self) -> None:
+        if self.min_cycle_s > self.max_cycle_s:
+            raise ValueError("min_cycle_s is above max_cycle_s")

@@ -1,0 +1,1 @@
+"""The domain: signals, lane groups, rings and barriers, plans and their rules."""

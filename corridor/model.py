@@ -1,0 +1,157 @@
+"""A corridor: signals in street order, with their lanes, detectors, counts and the agency's plan.
+
+Positions are metres east (x) and north (y) of the corridor's origin. Headings are the direction of travel,
+in degrees clockwise from north. Traffic keeps right.
+"""
+
+from collections.abc import Iterator
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from corridor.errors import InputError
+from corridor.plan import Phase, PhaseNumber, Plan, Record, Seconds
+
+FORMAT_VERSION = 1
+LANE_WIDTH_M = 3.6
+
+NodeId = Annotated[int, Meta(ge=0, le=2**31 - 1)]
+Heading = Annotated[float, Meta(ge=0, le=360)]
+Coordinate = Annotated[float, Meta(ge=-1e6, le=1e6)]
+Flow = Annotated[float, Meta(ge=0, le=30_000)]
+Label = Annotated[str, Meta(min_length=1, max_length=32)]
+Turn = Literal["u-turn", "left", "through", "right"]
+
+
+class Detector(Record, frozen=True, kw_only=True):
+    """One loop or zone in one lane. Behind the turn bays it also counts vehicles that will enter them."""
+
+    channel: Annotated[int, Meta(ge=1, le=255)]
+    lane: Annotated[int, Meta(ge=0, le=7)] = 0  # within the lane group, from the left
+    setback_m: Annotated[float, Meta(ge=0, le=1000)] = 0.0  # stop line to the zone's downstream edge
+    length_m: Annotated[float, Meta(gt=0, le=100)]
+    phase: PhaseNumber | None = None  # None: it only counts
+    calls: bool = True
+    extends: bool = True
+    delay_s: Seconds = 0.0
+    extend_s: Annotated[float, Meta(ge=0, le=25.5)] = 0.0
+
+
+class Movement(Record, frozen=True, kw_only=True):
+    """One turn out of a lane group. A turn that two groups serve is listed in both, each with its share."""
+
+    turn: Turn
+    volume_vph: Flow
+    exit_heading_deg: Heading  # movements that leave a node by one leg have the same value
+    to_node: NodeId | None = None  # the next node of the corridor; None if the traffic leaves
+    phases: tuple[PhaseNumber, ...] = ()  # protected; more than one is an overlap
+    permitted_phases: tuple[PhaseNumber, ...] = ()  # with neither kind, the movement flows freely
+    right_on_red: bool = False
+
+
+class LaneGroup(Record, frozen=True, kw_only=True):
+    """Adjacent lanes that share a queue."""
+
+    id: Label  # unique within the signal, such as "NBL"
+    lanes: Annotated[int, Meta(ge=1, le=8)]
+    bay_lanes: Annotated[int, Meta(ge=0, le=8)] = 0  # how many of them are a turn bay
+    bay_length_m: Annotated[float, Meta(ge=0, le=2000)] = 0.0
+    sat_flow_vph: Annotated[float, Meta(gt=0, le=30_000)]  # whole group, protected
+    movements: Annotated[tuple[Movement, ...], Meta(min_length=1)]  # left to right
+    detectors: tuple[Detector, ...] = ()
+
+    @property
+    def volume_vph(self) -> float:
+        return sum(movement.volume_vph for movement in self.movements)
+
+    @property
+    def main_movement(self) -> Movement:
+        """The movement whose signal the group's queue waits for: the through movement, else the heaviest."""
+        return max(self.movements, key=lambda movement: (movement.turn == "through", movement.volume_vph))
+
+    @property
+    def served_by(self) -> tuple[int, ...]:
+        """Every phase in which the group can move, protected or permitted."""
+        return self.main_movement.phases + self.main_movement.permitted_phases
+
+
+class Approach(Record, frozen=True, kw_only=True):
+    """One direction of one street, entering a node."""
+
+    id: Label  # unique within the signal, such as "NB"
+    street: str = ""
+    major: bool = False  # part of the arterial
+    node: NodeId | None = None  # one of the signal's other nodes; None for its own
+    from_node: NodeId | None = None  # the corridor node upstream; None if traffic enters here
+    heading_deg: Heading
+    length_m: Annotated[float, Meta(ge=10, le=20_000)]  # centre to centre
+    speed_mps: Annotated[float, Meta(ge=2, le=45)]
+    stop_line_m: Annotated[float, Meta(ge=0, le=100)] = 15.0  # from the centre of the node
+    lane_groups: Annotated[tuple[LaneGroup, ...], Meta(min_length=1)]  # left to right
+
+    @property
+    def volume_vph(self) -> float:
+        return sum(group.volume_vph for group in self.lane_groups)
+
+
+class Node(Record, frozen=True, kw_only=True):
+    """A junction that a signal's controller runs."""
+
+    id: NodeId
+    x_m: Coordinate
+    y_m: Coordinate
+
+
+class Signal(Record, frozen=True, kw_only=True):
+    """One controller. Its id is also that of its own node; a diamond interchange has other nodes too."""
+
+    id: NodeId
+    name: str = ""
+    x_m: Coordinate
+    y_m: Coordinate
+    other_nodes: tuple[Node, ...] = ()
+    coordinated: bool = True  # False: the agency runs it free, and `plan` holds its maximum times
+    plan: Plan
+    phases: Annotated[tuple[Phase, ...], Meta(min_length=1)]
+    approaches: Annotated[tuple[Approach, ...], Meta(min_length=1)]
+
+    @property
+    def nodes(self) -> tuple[Node, ...]:
+        return (Node(id=self.id, x_m=self.x_m, y_m=self.y_m), *self.other_nodes)
+
+    def node_of(self, approach: Approach) -> int:
+        return self.id if approach.node is None else approach.node
+
+    def phase_table(self) -> dict[int, Phase]:
+        return {phase.number: phase for phase in self.phases}
+
+    def lane_groups(self) -> Iterator[tuple[Approach, LaneGroup]]:
+        return ((approach, group) for approach in self.approaches for group in approach.lane_groups)
+
+    def major_phases(self) -> frozenset[int]:
+        """The phases that carry the arterial's through traffic, whatever their numbers."""
+        arterial = [group for approach, group in self.lane_groups() if approach.major]
+        through = [group for group in arterial if group.main_movement.turn == "through"]
+        return frozenset(phase for group in through or arterial for phase in group.served_by)
+
+
+class Corridor(Record, frozen=True, kw_only=True):
+    """What a corridor file holds."""
+
+    format: int
+    id: Annotated[str, Meta(pattern=r"\A[A-Za-z0-9][A-Za-z0-9_-]{0,63}\Z")]  # used in MQTT topics
+    name: str = ""
+    latitude_deg: Annotated[float, Meta(ge=-85, le=85)] = 0.0  # of the origin, WGS-84
+    longitude_deg: Annotated[float, Meta(ge=-180, le=180)] = 0.0
+    signals: Annotated[tuple[Signal, ...], Meta(min_length=1, max_length=200)]
+
+    def signal(self, signal_id: int) -> Signal:
+        for signal in self.signals:
+            if signal.id == signal_id:
+                return signal
+        known = ", ".join(str(signal.id) for signal in self.signals)
+        raise InputError(f"corridor {self.id} has no signal {signal_id}; it has {known}")
+
+    def node_owners(self) -> dict[int, Signal]:
+        """The signal that runs each node."""
+        return {node.id: signal for signal in self.signals for node in signal.nodes}

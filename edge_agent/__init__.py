@@ -1,0 +1,1 @@
+"""The roadside agent: it forecasts queues and carries plans to the controller."""

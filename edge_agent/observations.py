@@ -1,0 +1,48 @@
+"""What the parts of the edge agent hand each other."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class DetectorCounts(NamedTuple):
+    """One period of the controller's volume and occupancy table, by channel."""
+
+    period_s: float
+    end_s: float  # best estimate of when the period closed, on the edge's clock
+    volume: Mapping[int, int]
+    occupancy: Mapping[int, float]  # 0 to 1; holds only the channels that were read
+    faulted: frozenset[int] = frozenset()  # the controller reported a fault code or an overflow
+
+
+@dataclass(frozen=True, slots=True)
+class ControllerSample:
+    """One poll. In each mask, bit 0 is phase or channel 1."""
+
+    time_s: float  # midway between request and answer, on the edge's clock
+    greens: int
+    yellows: int
+    vehicle_calls: int = 0
+    ped_calls: int = 0
+    walks: int = 0
+    ped_clears: int = 0
+    detectors_on: int = 0
+    counts: DetectorCounts | None = None  # present once per period
+
+
+class Outlook(NamedTuple):
+    """A lane group's near future, cheap enough to ask for every second."""
+
+    valid: bool
+    queue_veh: float
+    arrivals_veh: Sequence[float]  # reaching the stop line in each coming second, had they no queue to join
+    flow_vph: float
+    sat_flow_vph: float
+
+
+class PhaseCommands(NamedTuple):
+    """NTCIP phase control masks."""
+
+    hold: int = 0
+    force_off: int = 0
+    call: int = 0

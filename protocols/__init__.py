@@ -1,0 +1,1 @@
+"""Wire formats and links: J2735, NTCIP, MQTT messages and event logs."""

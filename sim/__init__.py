@@ -1,0 +1,1 @@
+"""The test bench: controller emulator, SUMO traffic, studies and reports."""

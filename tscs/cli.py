@@ -1,0 +1,58 @@
+"""The `tscs` entry point: it finds the command, and turns a mistake into a message and an exit status."""
+
+import importlib
+import pkgutil
+import sys
+
+import typer
+
+from corridor.errors import InputError
+from tscs import commands
+
+# Which extra of the package brings each optional library.
+EXTRAS = {
+    "aiohttp": "coordinator",
+    "numba": "coordinator",
+    "scipy": "coordinator",
+    "amqtt": "sim",
+    "libsumo": "sim",
+    "psutil": "sim",
+    "sumo": "sim",
+    "sumolib": "sim",
+    "dask": "cluster",
+    "distributed": "cluster",
+}
+
+
+def build_app() -> typer.Typer:
+    """Each module of `tscs.commands` adds its commands through `register(app, sim)`."""
+    app = typer.Typer(
+        help="Adaptive traffic signal control from connected vehicles and detectors.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+    )
+    sim = typer.Typer(help="Run corridors on the SUMO test bench.", no_args_is_help=True)
+    for module in pkgutil.iter_modules(commands.__path__):
+        importlib.import_module(f"{commands.__name__}.{module.name}").register(app, sim)
+    app.add_typer(sim, name="sim")
+    return app
+
+
+def main() -> None:
+    try:
+        build_app()(prog_name="tscs")
+    except InputError as error:
+        sys.exit(f"error: {error}")
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"error: {place}{error.strerror or error}")
+    except ModuleNotFoundError as error:
+        extra = EXTRAS.get((error.name or "").partition(".")[0])
+        if extra is None:
+            raise
+        if sys.argv[1:2] in (["sim"], ["demo"]) and extra == "coordinator":
+            extra = "sim"  # It includes the coordinator's libraries, and the command needs both.
+        sys.exit(
+            f"error: this command needs the '{extra}' extra. From the source folder: pip install '.[{extra}]'"
+        )

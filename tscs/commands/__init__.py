@@ -1,0 +1,1 @@
+"""One module per command. Each imports what it runs only when it is called."""
