@@ -128,6 +128,16 @@ class Signal(Record, frozen=True, kw_only=True):
     def lane_groups(self) -> Iterator[tuple[Approach, LaneGroup]]:
         return ((approach, group) for approach in self.approaches for group in approach.lane_groups)
 
+    def opposing_groups(self, approach: Approach) -> list[LaneGroup]:
+        """The through groups that a left turn from this approach must cross."""
+        return [
+            group
+            for other, group in self.lane_groups()
+            if self.node_of(other) == self.node_of(approach)
+            and abs((other.heading_deg - approach.heading_deg) % 360 - 180) < 45
+            and group.main_movement.turn == "through"
+        ]
+
     def major_phases(self) -> frozenset[int]:
         """The phases that carry the arterial's through traffic, whatever their numbers."""
         arterial = [group for approach, group in self.lane_groups() if approach.major]

@@ -4,7 +4,16 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from corridor.plan import MAX_CYCLE_S, Phase, Plan, Sequence, barrier_groups, sequence_phases
+from corridor.model import Signal
+from corridor.plan import (
+    MAX_CYCLE_S,
+    Phase,
+    Plan,
+    Sequence,
+    barrier_groups,
+    may_run_together,
+    sequence_phases,
+)
 
 
 def _whole_s(time_s: float) -> int:
@@ -71,6 +80,31 @@ def common_cycle_faults(plans: Mapping[int, Plan]) -> list[str]:
         for signal_id, plan in plans.items()
         if common_s not in (plan.cycle_s, 2 * plan.cycle_s)
     ]
+
+
+def yellow_traps(signal: Signal, sequence: Sequence) -> set[str]:
+    """The lane groups whose permitted left turn would see yellow while opposing traffic keeps its green.
+
+    That happens when another phase follows the left turn's permitted phase in its ring and barrier group,
+    and so runs beside the opposing through phase.
+    """
+    followers = {
+        phase: ring[index + 1 :]
+        for rings in barrier_groups(sequence)
+        for ring in rings
+        for index, phase in enumerate(ring)
+    }
+    return {
+        group.id
+        for approach, group in signal.lane_groups()
+        for movement in group.movements
+        if movement.turn in ("left", "u-turn")
+        for permitted in movement.permitted_phases
+        for follower in followers.get(permitted, ())
+        for opposing in signal.opposing_groups(approach)
+        for phase in opposing.served_by
+        if follower == phase or may_run_together(sequence, follower, phase)
+    }
 
 
 def _structure_faults(plan: Plan, phases: Mapping[int, Phase]) -> list[str]:
