@@ -1,0 +1,38 @@
+"""asn1tools with the schemas of `asn1/`: the reference for every other reader and writer here."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
+
+from protocols.j2735.errors import MalformedError
+
+Module = Literal["bsm", "map"]
+
+_IN_WHEEL = Path(__file__).parents[1] / "_asn1"
+_IN_SOURCE = Path(__file__).parents[2] / "asn1"
+
+
+@cache
+def compiled(module: Module) -> Any:
+    import asn1tools  # Slow to import, and the bench never needs it.
+
+    folder = _IN_WHEEL if _IN_WHEEL.is_dir() else _IN_SOURCE
+    return asn1tools.compile_files(str(folder / f"{module}.asn"), "uper")
+
+
+def warm_up() -> None:
+    """Compile the schemas now, so that the first MAP does not hold up an event loop."""
+    compiled("bsm")
+    compiled("map")
+
+
+def decode(module: Module, type_name: str, data: bytes, *, check_ranges: bool = False) -> dict[str, Any]:
+    import asn1tools
+
+    schema = compiled(module)
+    try:
+        value: dict[str, Any] = schema.decode(type_name, data, check_constraints=check_ranges)
+    # asn1tools meets some impossible lengths with a built-in error in place of its own.
+    except (asn1tools.Error, NotImplementedError, ValueError) as error:
+        raise MalformedError(str(error) or f"{type_name} cannot be read") from error
+    return value
