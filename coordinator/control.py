@@ -163,7 +163,7 @@ class CorridorControl:
         return tuple(self._problem({signal.id for signal in free}, stage, now_s) for free in sets if free)
 
     def _problem(self, free: set[int], stage: Stage, now_s: float) -> Problem:
-        """A signal that we do not time counts only when it runs the fixed cycle, which the rest then share."""
+        """A signal that we do not time counts only when it runs the fixed cycle, as the rest will."""
         states = []
         for signal in self._heard(now_s):
             status, timing = self.statuses[signal.id], self._timing(signal, now_s)

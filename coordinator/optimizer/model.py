@@ -6,6 +6,7 @@ coordinated phase next ends, and the fractions of its `Layout`.
 
 import math
 from collections.abc import Sequence as Values
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class DelayModel:
         ends = np.cumsum([1] + [2 + len(layout.moved_phases()) for layout in self.layouts])
         self.size = int(ends[-1])
         self.repeats_at, self.anchors_at = ends[:-1], ends[:-1] + 1
-        self.fractions_at = [slice(int(at) + 2, int(end)) for at, end in zip(ends, ends[1:], strict=False)]
+        self.fractions_at = [slice(int(at) + 2, int(end)) for at, end in pairwise(ends)]
         self.anchors_now_s = [
             (state.timing.zero_s + layout.anchor_s(state.timing.plan) - problem.now_s)
             % state.timing.plan.cycle_s
@@ -94,7 +95,7 @@ class DelayModel:
 
 
 class _Builder:
-    """Writes each signal's greens and each lane group's service on the tape, and fills the network's tables."""
+    """Writes greens and each lane group's service on the tape, and fills the network's tables."""
 
     def __init__(self, model: DelayModel) -> None:
         self._model, self._problem = model, model.problem

@@ -147,7 +147,7 @@ def _group_adjoint(
     work: Floats,
     slopes: Floats,
 ) -> float:
-    """Leaves the slopes by the steady arrivals and by capacity in `work`; returns that by the bin's length."""
+    """Leaves the slopes by arrivals and by capacity in `work`; returns that by the bin's length."""
     fact, row = network.facts[group], network.groups[group]
     capacity, arrivals, queues = state.capacity[group], state.arrivals[group], state.queues[group]
     work[:] = 0.0
@@ -202,7 +202,6 @@ def _group_adjoint(
 def run_network_adjoint(network: Network, values: Floats, state: State, slopes: Floats) -> None:
     """After `run_network`, add its derivative by each value of the tape to `slopes`."""
     approaches, facts, links = network.approaches, network.facts, state.links
-    bin_s = values[0] / BINS
     by_departures = np.zeros((len(facts), BINS))
     work, by_link, by_source = np.zeros((3, BINS)), np.zeros(BINS), np.zeros(BINS)
     by_bin = 0.0

@@ -99,7 +99,7 @@ def disperse_adjoint(source: Floats, smoothing: float, out: Floats, slope: Float
 
 @compiled
 def run_queue(arrivals: Floats, capacity: Floats, storage_veh: float, queue: Floats) -> tuple[float, float]:
-    """Fill `queue[1:]` from `queue[0]`. Returns the sum of the queue, with its spillback price, and the stops.
+    """Fill `queue[1:]` from `queue[0]`. Returns the queue's sum, with its spillback price, and the stops.
 
     The step is max(0, queue + arrivals - capacity), with its corner rounded over one bin's capacity.
     """

@@ -154,10 +154,10 @@ class _Search:
             timings = best.model.timings(best.x)
             sequences = [timing.plan.sequence for timing in timings]
             trials = []
-            for sequences[index] in lead_lag_choices(problem.signals[index].signal, sequences[index]):
+            for sequence in lead_lag_choices(problem.signals[index].signal, sequences[index]):
                 if self._out_of_time():
                     break
-                model = DelayModel(problem, sequences)
+                model = DelayModel(problem, [*sequences[:index], sequence, *sequences[index + 1 :]])
                 trials.append(self.with_offsets(self.feasible(model, model.variables(timings))))
             best = _best(best, self.refined(_best(*trials), 3)) if trials else best
         return best

@@ -8,7 +8,7 @@ from protocols.messages import TimedPlan
 
 
 class CycleClock:
-    """Counts a cycle each time the coordinated phase is left, so a late phase is never taken for an early one."""
+    """Counts a cycle each time the coordinated phase is left, so that late is never taken for early."""
 
     def __init__(self, watch: RingWatch) -> None:
         self._watch = watch

@@ -1,4 +1,4 @@
-"""Turns a plan and the outlook into holds and force-offs. The controller still times every safety interval."""
+"""Turns a plan and the outlook into holds and force-offs. The controller times every safety interval."""
 
 import math
 from collections.abc import Mapping

@@ -94,7 +94,7 @@ class Street:
         return orders
 
 
-def test_the_two_stages_alternate_twice_a_cycle_and_settle():
+def test_the_two_stages_alternate_twice_a_cycle():
     street = Street()
     for _ in range(12):
         street.stage()
@@ -104,7 +104,8 @@ def test_the_two_stages_alternate_twice_a_cycle_and_settle():
     assert street.calls[-1].time_s - street.calls[-3].time_s == pytest.approx(cycle_s, abs=2)
     for earlier, later in itertools.pairwise(street.orders):
         assert earlier[1].serial < later[1].serial
-        assert later[1].time_s < earlier[1].expires_s <= earlier[1].time_s + 1.5 * 100
+        life_s = 1.5 * earlier[2].timing.plan.cycle_s
+        assert later[1].time_s < earlier[1].expires_s <= earlier[1].time_s + life_s
 
 
 def test_the_centralized_variant_solves_everything_with_no_limit():

@@ -59,7 +59,7 @@ def arterial(
     left_vph=60,
     side_recall="none",
 ):
-    """Signals 1 to `count` on a 100 s cycle, all with offset 0. Those not in `eight_phase` have two phases."""
+    """Signals 1 to `count` on a 100 s cycle with offset 0. Those not in `eight_phase` have two phases."""
     signals = []
     for number in range(1, count + 1):
         west, east = number - 1 or None, number + 1 if number < count else None

@@ -116,7 +116,7 @@ def test_no_choice_of_order_makes_a_yellow_trap():
         return structs.replace(approach, lane_groups=(structs.replace(left, movements=(turn,)), through))
 
     signal = structs.replace(protected, approaches=tuple(map(also_permitted, protected.approaches)))
-    # Phase 1 is the westbound left. When it lags, eastbound turners see yellow while westbound traffic goes on.
+    # Phase 1 is the westbound left. If it lags, eastbound turners see yellow while westbound traffic goes on.
     assert yellow_traps(signal, (((2, 1), (3, 4)), DUAL_RING[1])) == {"EBL"}
     assert yellow_traps(signal, DUAL_RING) == set()
     assert list(lead_lag_choices(signal, DUAL_RING)) == []

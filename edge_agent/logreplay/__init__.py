@@ -1,0 +1,1 @@
+"""Queue estimates from a high-resolution event log, in place of polling."""

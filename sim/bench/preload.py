@@ -1,0 +1,8 @@
+"""Imported once by the fork server, so that each run starts with its libraries loaded and the model compiled."""
+
+import importlib
+
+from coordinator.stage import warm_up
+
+importlib.import_module("sim.bench.loop")
+warm_up()
