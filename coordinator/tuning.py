@@ -1,10 +1,12 @@
 """What an engineer can set about how a corridor is optimized."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from corridor.plan import MAX_CYCLE_S, Record
+from corridor.tomlfile import load_toml
 
 Variant = Literal["two-stage", "two-stage-unlimited", "centralized"]
 Cycle = Annotated[int, Meta(ge=20, le=MAX_CYCLE_S)]
@@ -31,3 +33,13 @@ class Tuning(Record, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.min_cycle_s > self.max_cycle_s:
             raise ValueError("min_cycle_s is above max_cycle_s")
+
+
+class _TuningFile(Tuning, frozen=True, kw_only=True):
+    format: Literal[1] = 1
+
+
+def load_tuning(path: Path) -> Tuning:
+    values = structs.asdict(load_toml(path, _TuningFile))
+    del values["format"]
+    return Tuning(**values)

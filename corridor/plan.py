@@ -1,6 +1,6 @@
 """A coordination plan, and where it puts each phase in the cycle."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct, structs
@@ -141,3 +141,12 @@ def with_reference(plan: Plan, phases: Mapping[int, Phase], reference: Reference
     moved = structs.replace(plan, reference=reference)
     shift_s = reference_point_s(moved, phases) - reference_point_s(plan, phases)
     return structs.replace(moved, offset_s=round(plan.offset_s + shift_s) % plan.cycle_s)
+
+
+def phase_mask(numbers: Iterable[int]) -> int:
+    """Phases or channels as NTCIP packs them: bit 0 is number 1."""
+    return sum(1 << (number - 1) for number in set(numbers))
+
+
+def mask_members(mask: int) -> list[int]:
+    return [number for number in range(1, mask.bit_length() + 1) if mask >> (number - 1) & 1]

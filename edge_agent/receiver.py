@@ -18,7 +18,9 @@ _REST_S = 0.02  # Waking for each datagram would cost more than decoding it.
 class Receiver:
     """Hands `deliver` each datagram from a listed address, and counts the rest."""
 
-    def __init__(self, host: str, port: int, senders: Iterable[str], deliver: Callable[[bytes], None]) -> None:
+    def __init__(
+        self, host: str, port: int, senders: Iterable[str], deliver: Callable[[bytes], None]
+    ) -> None:
         self.counters: Counter[str] = Counter()
         self.last_stranger = ""
         self._address = (host, port)

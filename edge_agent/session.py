@@ -11,7 +11,11 @@ _HEADER_BYTES = 140  # of SNMPv3, the longest
 _BINDING_BYTES = 26
 
 _PATTERN_COLUMNS = (ntcip.PATTERN_CYCLE_TIME, ntcip.PATTERN_OFFSET_TIME, ntcip.PATTERN_SEQUENCE_NUMBER)
-_MASK_COLUMNS = (ntcip.PHASE_CONTROL_GROUP_HOLD, ntcip.PHASE_CONTROL_GROUP_FORCE_OFF, ntcip.PHASE_CONTROL_GROUP_VEH_CALL)
+_MASK_COLUMNS = (
+    ntcip.PHASE_CONTROL_GROUP_HOLD,
+    ntcip.PHASE_CONTROL_GROUP_FORCE_OFF,
+    ntcip.PHASE_CONTROL_GROUP_VEH_CALL,
+)
 _SPLIT_VALUES: dict[Oid, Collection[int]] = {
     ntcip.SPLIT_TIME: range(256),
     ntcip.SPLIT_MODE: (1, 2, 3, 4, 5, 6, 8),  # all but phaseOmitted
@@ -35,7 +39,9 @@ class Session:
         usable = min(max(packet_bytes, SMALLEST_PACKET_BYTES), _LARGEST_PACKET_BYTES) - _HEADER_BYTES
         self.batch = usable // _BINDING_BYTES
 
-    def permit(self, spare_tables: dict[int, int], phases: Collection[int], mask_groups: Collection[int]) -> None:
+    def permit(
+        self, spare_tables: dict[int, int], phases: Collection[int], mask_groups: Collection[int]
+    ) -> None:
         """Set the write list: the control objects, and each spare pattern with its split table."""
         self._permitted = {
             ntcip.SYSTEM_PATTERN_CONTROL: (ntcip.NO_PATTERN, ntcip.FREE_PATTERN, *spare_tables),
@@ -54,7 +60,9 @@ class Session:
         """Read any number of objects. A request that gets no answer is sent once more."""
         if len(oids) > self.batch:
             size = self.batch
-            return [value for at in range(0, len(oids), size) for value in await self.get(oids[at : at + size])]
+            return [
+                value for at in range(0, len(oids), size) for value in await self.get(oids[at : at + size])
+            ]
         try:
             try:
                 return await self._link.get(oids)

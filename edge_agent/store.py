@@ -94,7 +94,9 @@ class Ledger:
         place = store.place(_LEDGER_NAME)
         try:
             if (found := msgspec.json.decode(data, type=_Version).format) > LEDGER_FORMAT:
-                raise InputError(f"{place}: format {found} is from a newer tscs; this one reads {LEDGER_FORMAT}")
+                raise InputError(
+                    f"{place}: format {found} is from a newer tscs; this one reads {LEDGER_FORMAT}"
+                )
             self.entries = msgspec.json.decode(data, type=Entries)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
             raise InputError(f"{place}: damaged ({error}). Move it away to start afresh") from error

@@ -52,7 +52,12 @@ class Upload:
     """
 
     def __init__(
-        self, session: Session, signal: Signal, wanted_spares: tuple[int, ...], claimed: tuple[int, ...], writes: bool
+        self,
+        session: Session,
+        signal: Signal,
+        wanted_spares: tuple[int, ...],
+        claimed: tuple[int, ...],
+        writes: bool,
     ) -> None:
         self._session, self._signal = session, signal
         self._wanted, self._claimed, self._writes = wanted_spares, claimed, writes
@@ -95,9 +100,17 @@ class Upload:
             yield [form]
             if form in tables:
                 break
-        yield [(*column, phase) for phase in tables.rows(ntcip.MAX_PHASES, 32) for column in (ntcip.PHASE_OPTIONS, ntcip.PHASE_RING)]
+        yield [
+            (*column, phase)
+            for phase in tables.rows(ntcip.MAX_PHASES, 32)
+            for column in (ntcip.PHASE_OPTIONS, ntcip.PHASE_RING)
+        ]
         rings = tables.rows(ntcip.MAX_RINGS, 8)
-        yield [(*ntcip.SEQUENCE_DATA, row, ring) for row in tables.rows(ntcip.MAX_SEQUENCES, 64) for ring in rings]
+        yield [
+            (*ntcip.SEQUENCE_DATA, row, ring)
+            for row in tables.rows(ntcip.MAX_SEQUENCES, 64)
+            for ring in rings
+        ]
         phases = tables.phases_in_rings()
         yield [(*column, phase) for phase in phases for column in _PHASE_COLUMNS]
         yield [*status_objects(self._signal), *count_objects(self._signal), *mask_objects(self._signal)]
@@ -110,11 +123,16 @@ class Upload:
         tables = self.tables
         patterns = tables.rows(ntcip.MAX_PATTERNS, 253)
         yield [(*column, pattern) for pattern in patterns for column in _PATTERN_COLUMNS]
-        yield [(*ntcip.TIMEBASE_ASC_PATTERN, action) for action in tables.rows(ntcip.MAX_TIMEBASE_ASC_ACTIONS, 255)]
+        yield [
+            (*ntcip.TIMEBASE_ASC_PATTERN, action)
+            for action in tables.rows(ntcip.MAX_TIMEBASE_ASC_ACTIONS, 255)
+        ]
 
         def details(pattern: int) -> list[Oid]:
             table = tables.split_table(pattern)
-            v03 = [(*ntcip.PATTERN_COORD_SYNC_POINT, pattern)] if ntcip.UNIT_COORD_SYNC_POINT in tables else []
+            v03 = (
+                [(*ntcip.PATTERN_COORD_SYNC_POINT, pattern)] if ntcip.UNIT_COORD_SYNC_POINT in tables else []
+            )
             return [*v03, *((*column, table, phase) for phase in phases for column in _SPLIT_COLUMNS)]
 
         yield [oid for pattern in patterns if tables.cycle_s(pattern) for oid in details(pattern)]

@@ -27,7 +27,9 @@ class _Channel(NamedTuple):
     reader: asyncio.StreamReader
     writer: asyncio.StreamWriter
 
-    async def call(self, function: Callable[..., Any], arguments: tuple[object, ...], timeout_s: float) -> Any:
+    async def call(
+        self, function: Callable[..., Any], arguments: tuple[object, ...], timeout_s: float
+    ) -> Any:
         # A second later than the caller's own limit, so that the caller can tell a timeout from a crash.
         self.writer.write(frame((function, arguments, timeout_s + 1)))
         try:
@@ -108,7 +110,9 @@ class ProcessPool:
 
     async def _fork(self) -> _Channel:
         task = self._template
-        if task is None or (task.done() and (task.exception() or task.result().process.returncode is not None)):
+        if task is None or (
+            task.done() and (task.exception() or task.result().process.returncode is not None)
+        ):
             if task is not None and not task.exception():
                 task.result().control.close()
             task = self._template = asyncio.create_task(self._start_template())

@@ -50,7 +50,9 @@ def extent(estimates: Iterable[Estimate]) -> list[float]:
 
 
 class Chart:
-    def __init__(self, label: str, x: Axis, y: Axis, size: tuple[int, int] = (520, 250), left: int = 52) -> None:
+    def __init__(
+        self, label: str, x: Axis, y: Axis, size: tuple[int, int] = (520, 250), left: int = 52
+    ) -> None:
         width, height = size
         self._x, self._y = x, y
         self._width, self._height = width - left - _RIGHT, height - _TOP - _BOTTOM
@@ -64,7 +66,9 @@ class Chart:
             self.svg.append(tag("text", text, x=left + self._place(value, y.low)[0], y=floor + 17))
         self.svg.append(tag("path", d=f"M{left} {floor}h{self._width}", css="axis"))
         self.svg.append(tag("text", x.title, x=left + self._width / 2, y=height - 4))
-        self.svg.append(tag("text", y.title, transform=f"translate(12 {_TOP + self._height / 2}) rotate(-90)"))
+        self.svg.append(
+            tag("text", y.title, transform=f"translate(12 {_TOP + self._height / 2}) rotate(-90)")
+        )
         # An inner SVG clips whatever runs off the axes.
         self._plot = tag("svg", x=left, y=_TOP, width=self._width, height=self._height + 1)
         self.svg.append(self._plot)

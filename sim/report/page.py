@@ -36,7 +36,9 @@ def page(kind: str, title: str, facts: Iterable[str], *sections: Element) -> str
     )
     chips = tag("ul", *(tag("li", fact) for fact in facts))
     header = tag("header", tag("div", tag("p", tag("b", "tscs"), kind), tag("h1", title), chips))
-    footer = tag("footer", f"Simulated in SUMO with emulated controllers, by tscs {metadata.version('tscs')}.")
+    footer = tag(
+        "footer", f"Simulated in SUMO with emulated controllers, by tscs {metadata.version('tscs')}."
+    )
     document = tag("html", head, tag("body", header, tag("main", *sections, footer)), lang="en")
     return "<!DOCTYPE html>\n" + tostring(document, encoding="unicode", method="html")
 

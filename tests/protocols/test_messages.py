@@ -72,7 +72,13 @@ def test_a_filter_covers_all_of_a_corridors_signals():
 
 @pytest.mark.parametrize(
     "topic",
-    ["tscs/v1/main/8/forecast", "tscs/v1/other/7/forecast", "tscs/v2/main/7/forecast", "tscs/v1/main/7/x", ""],
+    [
+        "tscs/v1/main/8/forecast",
+        "tscs/v1/other/7/forecast",
+        "tscs/v2/main/7/forecast",
+        "tscs/v1/main/7/x",
+        "",
+    ],
 )
 def test_a_message_under_another_topic_is_refused(topic):
     with pytest.raises(BadMessageError):
@@ -104,7 +110,9 @@ def test_a_damaged_message_is_refused_or_is_a_sound_message(message, data):
     publication = encode(message)
     name = data.draw(st.sampled_from(message.__struct_fields__))
     place = data.draw(st.integers(0, len(publication.payload)))
-    spliced = publication.payload[:place] + data.draw(st.binary(max_size=4)) + publication.payload[place + 1 :]
+    spliced = (
+        publication.payload[:place] + data.draw(st.binary(max_size=4)) + publication.payload[place + 1 :]
+    )
     for damaged in (altered(publication, **{name: data.draw(JSON)}), Publication(publication.topic, spliced)):
         read = message
         with contextlib.suppress(BadMessageError):

@@ -47,7 +47,9 @@ def client(broker, tmp_path):
     def make(user, client_id=None, **changes):
         settings = MqttSettings(port=broker.port, ca_file="broker.crt", username=user, password_file=user)
         heard = []
-        link = MqttLink(structs.replace(settings, **changes), client_id or user, ["#"], heard.append, tmp_path)
+        link = MqttLink(
+            structs.replace(settings, **changes), client_id or user, ["#"], heard.append, tmp_path
+        )
         return link, heard
 
     return make

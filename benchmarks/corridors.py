@@ -1,0 +1,32 @@
+"""The five benchmark corridors, imported from the reference data beside the checkout."""
+
+import functools
+from pathlib import Path
+
+from corridor.utdf import import_corridor, read_utdf
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+BENCHMARKS = {
+    "mcclintock": ("tempe_citywide_am.csv", (99, 114, 115, 116, 130)),
+    "university": ("tempe_citywide_am.csv", (38, 39, 40, 41, 43, 44, 45, 46)),
+    "rural": ("tempe_citywide_am.csv", (76, 82, 93, 94, 106, 113, 127)),
+    "grand": ("us60_grand_ave_am.csv", (1, 9, 7, 11, 25, 13, 49)),
+    "camelback": ("camelback_rd_am.csv", (1, 2, 3, 4)),
+}
+NAMES = tuple(BENCHMARKS)
+# No setting was tuned on these.
+UNSEEN = {
+    "southern": ("tempe_citywide_am.csv", (120, 121, 122, 123, 124, 125, 127, 128, 129)),
+    "mcclintock-north": ("tempe_citywide_am.csv", (51, 66, 525, 99)),
+    "grand-northwest": ("us60_grand_ave_am.csv", (21, 46, 28, 26, 27, 31, 33, 34)),
+}
+
+
+@functools.cache
+def utdf_file(name):
+    return read_utdf(DATA / "corridors" / name)
+
+
+def load_benchmark(name):
+    file, signals = (BENCHMARKS | UNSEEN)[name]
+    return import_corridor(utdf_file(file), signals, name=name).corridor

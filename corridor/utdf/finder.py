@@ -1,0 +1,93 @@
+"""The coordinated corridors in a UTDF file."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from corridor.utdf.streets import Streets
+from corridor.utdf.tables import Utdf
+from corridor.utdf.timing import is_coordinated
+
+MAX_SPACING_M = 1700.0  # about a mile; platoons do not hold together for longer
+_CYCLE_TOLERANCE_S = 0.6
+
+
+class Found(NamedTuple):
+    street: str
+    first_cross_street: str
+    last_cross_street: str
+    cycle_s: float
+    signals: tuple[int, ...]
+    uncounted: int  # how many of them have no volumes
+
+
+class _Stop(NamedTuple):
+    node: int
+    legs: tuple[int | None, int | None]  # in and out
+
+
+def find_corridors(utdf: Utdf) -> list[Found]:
+    """Each longest run of coordinated signals along one street that share a cycle, or run half of it."""
+    streets = Streets(utdf)
+    cycles_s = {
+        node: utdf.records("Timeplans", controller).number("Cycle Length")
+        for node, controller in streets.controllers.items()
+        if is_coordinated(utdf, controller)
+    }
+    seen: set[tuple[int, int | None]] = set()
+    found = []
+    for node in sorted(cycles_s):
+        for leg in streets.neighbours[node]:
+            if (node, leg) in seen:
+                continue
+            back = streets.onward(leg, node)
+            seen.update(((node, leg), (node, back)))
+            ahead = list(_walk(streets, cycles_s, seen, node, leg))
+            stops = [
+                *list(_walk(streets, cycles_s, seen, node, back))[::-1],
+                _Stop(node, (back, leg)),
+                *ahead,
+            ]
+            signals = tuple(dict.fromkeys(streets.controllers[stop.node] for stop in stops))
+            if len(signals) > 1:
+                found.append(_describe(streets, stops, signals, max(cycles_s[stop.node] for stop in stops)))
+    return sorted(dict.fromkeys(found), key=lambda each: (-len(each.signals), each.signals))
+
+
+def _walk(
+    streets: Streets,
+    cycles_s: dict[int, float],
+    seen: set[tuple[int, int | None]],
+    node: int,
+    leg: int | None,
+) -> Iterator[_Stop]:
+    while leg is not None and (reach := streets.reach(node, leg)) and (reach.node, reach.leg) not in seen:
+        short_s, long_s = sorted((cycles_s[node], cycles_s.get(reach.node, 0.0)))
+        in_step = min(abs(long_s - short_s), abs(long_s - 2 * short_s)) < _CYCLE_TOLERANCE_S
+        if reach.length_m > MAX_SPACING_M or not in_step or reach.node not in cycles_s:
+            return
+        node, leg = reach.node, streets.onward(reach.leg, reach.node)
+        seen.update(((node, reach.leg), (node, leg)))
+        yield _Stop(node, (reach.leg, leg))
+
+
+def _describe(streets: Streets, stops: list[_Stop], signals: tuple[int, ...], cycle_s: float) -> Found:
+    def cross_street(stop: _Stop) -> str:
+        names = (
+            streets.name(stop.node, leg) for leg in streets.neighbours[stop.node] if leg not in stop.legs
+        )
+        return next(filter(None, names), f"INTID {stop.node}")
+
+    def counted(signal: int) -> bool:
+        lanes = streets.utdf.records("Lanes", signal)
+        return any(lanes.number("Volume", column) for column in lanes.columns("Volume"))
+
+    names = Counter(
+        name
+        for stop in stops
+        for leg in stop.legs
+        if leg is not None and (name := streets.name(stop.node, leg))
+    )
+    street = names.most_common(1)[0][0] if names else "(unnamed)"
+    uncounted = sum(not counted(signal) for signal in signals)
+    return Found(street, cross_street(stops[0]), cross_street(stops[-1]), cycle_s, signals, uncounted)

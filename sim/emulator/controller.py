@@ -1,0 +1,92 @@
+"""One controller, as a manager sees it: GET, GETNEXT and SET, with no network and no clock of its own."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from corridor.model import Signal
+from protocols.ntcip import objects as ntcip
+from protocols.transport import Oid, RefusedError, Value
+from sim.emulator import status
+from sim.emulator.detectors import TICKS_PER_S
+from sim.emulator.options import EmulatorOptions
+from sim.emulator.unit import Unit, ticks
+from sim.wiring import Indications
+
+_DEFAULTS = EmulatorOptions()
+_USE_TIME_BASE = 255  # of systemSyncControl
+
+
+class Controller(Unit):
+    """It starts in step, with the file's plan as pattern 1. `on_change` hears each change of indication."""
+
+    def __init__(
+        self,
+        signal: Signal,
+        start_s: float,
+        options: EmulatorOptions = _DEFAULTS,
+        on_change: Callable[[float, Indications], None] = lambda _time_s, _shown: None,
+    ) -> None:
+        super().__init__(signal, start_s, options, on_change)
+        self._index()
+
+    def _index(self) -> None:
+        self._indexed = self.counting
+        self._readers: dict[Oid, status.Reader] = {
+            oid: partial(values.__getitem__, oid)
+            for values in (self.database.values, status.constants(self))
+            for oid in values
+        }
+        self._readers.update(status.readers(self))
+        self._order = sorted(self._readers)
+
+    @property
+    def indications(self) -> Indications:
+        return self.rings.shown
+
+    @property
+    def answering(self) -> bool:
+        """False while it reboots."""
+        return self.now >= self.awake_at
+
+    def has(self, oid: Oid) -> bool:
+        return oid in self._readers
+
+    def following(self, oid: Oid) -> Oid | None:
+        place = bisect_right(self._order, oid)
+        return self._order[place] if place < len(self._order) else None
+
+    def get(self, oids: Sequence[Oid]) -> list[Value]:
+        readers = self._readers
+        try:
+            return [readers[oid]() for oid in oids]
+        except KeyError as error:
+            raise RefusedError("noSuchName", oids.index(error.args[0]) + 1) from None
+
+    def set(self, pairs: Sequence[tuple[Oid, Value]], community: bytes = b"public") -> None:
+        """All or nothing. Raises SetError."""
+        database = self.database
+        database.check(pairs, community, self._readers)
+        if database.write(pairs, community):
+            self.reconfigure()
+            if self.counting != self._indexed:
+                self._index()
+        controls = set()
+        for oid, value in pairs:
+            if (
+                database.rules[oid].kind != "control"
+                or oid == ntcip.DB_CREATE_TRANSACTION
+                or not isinstance(value, int)
+            ):
+                continue
+            if oid == ntcip.GLOBAL_TIME:
+                self.clock.error_s += value - self.clock.utc_s(self.now / TICKS_PER_S)
+                continue
+            controls.add(column := oid[:-1])
+            if oid == ntcip.SYSTEM_SYNC_CONTROL:
+                self.system_zero = None if value == _USE_TIME_BASE else self.now - ticks(value)
+            elif column == ntcip.PHASE_CONTROL_GROUP_FORCE_OFF:
+                inputs, shift = self.rings.inputs, 8 * (oid[-1] - 1)
+                inputs.force_off = inputs.force_off & ~(0xFF << shift) | value << shift
+        if controls:
+            self.on_control(controls)

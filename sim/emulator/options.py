@@ -1,0 +1,33 @@
+"""What vendors do differently, and what can go wrong."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from corridor.plan import Record
+
+Channel = Annotated[int, Meta(ge=1, le=255)]
+
+
+class EmulatorOptions(Record, frozen=True, kw_only=True):
+    format: Literal[1] = 1
+    transition: Literal["shortway", "add-only", "dwell"] = "shortway"
+    # When a new pattern or an edit begins to run. With "new-pattern", an edit waits for a change of number.
+    takes_effect: Literal["local-zero", "at-once", "new-pattern"] = "local-zero"
+    transaction_required: bool = False  # for the pattern and split tables too
+    exact_ring_sums: bool = False  # run free unless every ring adds up to the cycle
+    max_packet_bytes: Annotated[int, Meta(ge=484, le=65_507)] = 1472
+    v02_only: bool = False
+    split_tables: tuple[Annotated[int, Meta(ge=1, le=16)], ...] = ()  # of patterns 1, 2 and so on
+    backup_time_s: Annotated[int, Meta(ge=0, le=65_535)] = 20
+    volume_period_s: Annotated[int, Meta(ge=0, le=255)] = 1
+    utc_offset_s: Annotated[int, Meta(ge=-43_200, le=43_200)] = 0
+    daylight_saving: bool = False  # by the present US rule
+    # Faults
+    latency_s: Annotated[float, Meta(ge=0, le=60)] = 0.0
+    loss: Annotated[float, Meta(ge=0, le=1)] = 0.0  # of each request, and again of each answer
+    clock_error_s: Annotated[float, Meta(ge=-86_400, le=86_400)] = 0.0
+    clock_drift_s_per_day: Annotated[float, Meta(ge=-3600, le=3600)] = 0.0
+    reboot_every_s: Annotated[int, Meta(ge=30)] | None = None
+    stuck_detectors: tuple[Channel, ...] = ()
+    dead_detectors: tuple[Channel, ...] = ()

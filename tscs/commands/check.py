@@ -1,0 +1,51 @@
+"""`tscs check`: validate and describe a corridor file."""
+
+import typer
+
+from corridor.text import printable
+from tscs.terminal import CorridorFile, print_table, warn
+
+
+def check(corridor_file: CorridorFile) -> None:
+    """Validate a corridor file and describe it."""
+    from corridor.checks import corridor_doubts
+    from corridor.files import load_corridor
+    from corridor.rules import minimum_cycle_s, minimum_splits_s
+
+    corridor = load_corridor(corridor_file)
+    rows = []
+    for signal in corridor.signals:
+        plan = signal.plan
+        rings = (" | ".join(" ".join(map(str, phases)) or "-" for phases in ring) for ring in plan.sequence)
+        volumes = [
+            sum(a.volume_vph for a in signal.approaches if a.major is major) for major in (True, False)
+        ]
+        rows.append(
+            (
+                *(signal.id, signal.name, " / ".join(rings), plan.cycle_s if signal.coordinated else "free"),
+                *(
+                    plan.offset_s,
+                    minimum_cycle_s(plan.sequence, minimum_splits_s(signal.phase_table(), plan)),
+                ),
+                *(round(volume) for volume in volumes),
+                sum(len(group.detectors) for _, group in signal.lane_groups()),
+            )
+        )
+    head = (
+        "Signal",
+        "Name",
+        "Rings",
+        "Cycle",
+        "Offset",
+        "Shortest cycle",
+        "Major veh/h",
+        "Minor veh/h",
+        "Detectors",
+    )
+    print(f"{printable(corridor.name or corridor.id)} ({corridor.id}): valid.\n")
+    print_table(head, rows, labels=3)
+    warn(corridor_doubts(corridor))
+
+
+def register(app: typer.Typer, sim: typer.Typer) -> None:
+    app.command()(check)

@@ -1,0 +1,67 @@
+"""`tscs import-utdf`: a corridor file from a Synchro export."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from corridor.errors import InputError
+from tscs.terminal import print_table, refuse_overwrite, warn, whole_numbers
+
+
+def import_utdf(
+    file: Annotated[Path, typer.Argument(help="Synchro's combined UTDF file (CSV).")],
+    signals: Annotated[str | None, typer.Option(help="INTIDs in street order, such as 1,2,3.")] = None,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The corridor file to write.")] = Path(
+        "corridor.toml"
+    ),
+    list_corridors: Annotated[
+        bool, typer.Option("--list", help="List the file's coordinated corridors.")
+    ] = False,
+    corridor_id: Annotated[
+        str, typer.Option("--id", help="The corridor's name in MQTT topics; by default its street's.")
+    ] = "",
+    advance_loops: Annotated[
+        bool, typer.Option(help="Add a counting loop in each lane, about 8 s before the stop line.")
+    ] = True,
+) -> None:
+    """Make a corridor file from a Synchro UTDF export, or list the corridors in one."""
+    from corridor.files import save_corridor
+    from corridor.utdf import find_corridors, import_corridor, read_utdf
+
+    if list_corridors == (signals is not None):
+        raise InputError("give either --list, to see the corridors, or --signals, to import one")
+    if signals is None:
+        found = find_corridors(read_utdf(file))
+        rows = (
+            (
+                *(
+                    each.street,
+                    each.first_cross_street,
+                    each.last_cross_street,
+                    f"{each.cycle_s:g}",
+                    each.uncounted,
+                ),
+                ",".join(map(str, each.signals)),
+            )
+            for each in found
+        )
+        print_table(("Street", "From", "To", "Cycle, s", "Uncounted", "--signals"), rows, labels=6)
+        print(f"\nCoordinated corridors: {len(found)}. Any unbroken part of one can be imported.")
+        return
+    refuse_overwrite(output, file)
+    numbers = whole_numbers(signals, "--signals")
+    corridor, warnings = import_corridor(
+        read_utdf(file), numbers, name=corridor_id, advance_loops=advance_loops
+    )
+    warn(warnings)
+    save_corridor(corridor, output)
+    print(f"Wrote {output}: corridor {corridor.id}, {len(corridor.signals)} signals.")
+    if advance_loops:
+        print(
+            "Counting loops were added before each stop line. For the street, edit the detectors to match it."
+        )
+
+
+def register(app: typer.Typer, sim: typer.Typer) -> None:
+    app.command()(import_utdf)
