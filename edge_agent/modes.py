@@ -7,6 +7,7 @@ from protocols.messages import Mode
 
 
 class Cause(IntEnum):
+    STOPPING = auto()
     NO_CONTACT = auto()
     STARTING = auto()
     PREEMPT = auto()
@@ -31,6 +32,7 @@ class Row(NamedTuple):
 
 
 MODES = {
+    Cause.STOPPING: Row("fallback", False, "the edge agent has stopped"),
     Cause.NO_CONTACT: Row("fallback", False, "the controller does not answer"),
     Cause.STARTING: Row("fallback", False, "reading the controller"),
     Cause.PREEMPT: Row("preempted", False, "the controller is serving a preempt"),

@@ -11,7 +11,7 @@ _HEADER_BYTES = 140  # of SNMPv3, the longest
 _BINDING_BYTES = 26
 
 _PATTERN_COLUMNS = (ntcip.PATTERN_CYCLE_TIME, ntcip.PATTERN_OFFSET_TIME, ntcip.PATTERN_SEQUENCE_NUMBER)
-_MASK_COLUMNS = (
+MASK_COLUMNS = (
     ntcip.PHASE_CONTROL_GROUP_HOLD,
     ntcip.PHASE_CONTROL_GROUP_FORCE_OFF,
     ntcip.PHASE_CONTROL_GROUP_VEH_CALL,
@@ -46,7 +46,7 @@ class Session:
         self._permitted = {
             ntcip.SYSTEM_PATTERN_CONTROL: (ntcip.NO_PATTERN, ntcip.FREE_PATTERN, *spare_tables),
             ntcip.DB_CREATE_TRANSACTION: (1, 2, 3),
-            **{(*column, group): range(256) for column in _MASK_COLUMNS for group in mask_groups},
+            **{(*column, group): range(256) for column in MASK_COLUMNS for group in mask_groups},
             **{(*column, pattern): range(256) for column in _PATTERN_COLUMNS for pattern in spare_tables},
             **{
                 (*column, table, phase): values

@@ -1,6 +1,5 @@
 """What an edge agent keeps across a restart."""
 
-import os
 from pathlib import Path
 from typing import Protocol
 
@@ -8,6 +7,7 @@ import msgspec
 from msgspec import Struct
 
 from corridor.errors import InputError
+from corridor.text import write_atomic
 
 LEDGER_FORMAT = 1
 DAY_S = 86_400
@@ -53,17 +53,7 @@ class FileStore:
             return None
 
     def save(self, name: str, data: bytes) -> None:
-        draft = self._directory / f"{name}.new"
-        with draft.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self._directory / name)
-        folder = os.open(self._directory, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        write_atomic(self._directory / name, data)
 
     def place(self, name: str) -> str:
         return str(self._directory / name)

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 
+from msgspec import structs
+
 from corridor.plan import Phase, Plan, Reference, reference_point_s
 from edge_agent.store import DAY_S
 from protocols.messages import TimedPlan
-from msgspec import structs
 
 _SYNC_TOLERANCE_S = 2  # two whole-second counters, read a moment apart
 _STEADY_S = 0.75  # An estimate near half a second must not flip the offset to and fro.

@@ -1,12 +1,12 @@
 """Reading a controller's database, a request at a time, so that polling goes on meanwhile."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
-from edge_agent.database import BACKUP_TIME_FORMS, Database, Tables
-from edge_agent.polling import UNIT_OBJECTS, count_objects, mask_objects, status_objects
+from corridor.model import Signal
+from edge_agent.database import BACKUP_TIME_FORMS, Tables
+from edge_agent.polling import SLOW_OBJECTS, UNIT_OBJECTS, count_objects, mask_objects, status_objects
 from edge_agent.session import SMALLEST_PACKET_BYTES, Session
 from edge_agent.spares import candidates, choose_spares
-from corridor.model import Signal
 from protocols.ntcip import objects as ntcip
 from protocols.transport import Oid, RefusedError
 
@@ -24,7 +24,6 @@ _SCALARS = (
     ntcip.DB_CREATE_TRANSACTION,
     ntcip.UNIT_COORD_SYNC_POINT,
     ntcip.UNIT_USER_DEFINED_BACKUP_TIME,
-    ntcip.VOLUME_OCCUPANCY_PERIOD_V3,
 )
 _PHASE_COLUMNS = (
     ntcip.PHASE_WALK,
@@ -57,10 +56,9 @@ class Upload:
         signal: Signal,
         wanted_spares: tuple[int, ...],
         claimed: tuple[int, ...],
-        writes: bool,
     ) -> None:
         self._session, self._signal = session, signal
-        self._wanted, self._claimed, self._writes = wanted_spares, claimed, writes
+        self._wanted, self._claimed = wanted_spares, claimed
         self.tables = Tables()
         self._stages = self._plan()
         self._pending: list[Oid] = []
@@ -93,9 +91,7 @@ class Upload:
         # The checksum comes first, so that an edit made while we read brings another upload.
         yield [ntcip.GLOBAL_SET_ID_PARAMETER, ntcip.SNMP_MAX_PACKET_SIZE]
         self._session.fit(tables.number(ntcip.SNMP_MAX_PACKET_SIZE, SMALLEST_PACKET_BYTES))
-        yield [*_SCALARS, *UNIT_OBJECTS.values()]
-        if self._writes:
-            yield [ntcip.UNIT_ALARM_STATUS2]
+        yield [*_SCALARS, *UNIT_OBJECTS.values(), *SLOW_OBJECTS.values()]
         for form in BACKUP_TIME_FORMS:
             yield [form]
             if form in tables:
@@ -114,7 +110,6 @@ class Upload:
         phases = tables.phases_in_rings()
         yield [(*column, phase) for phase in phases for column in _PHASE_COLUMNS]
         yield [*status_objects(self._signal), *count_objects(self._signal), *mask_objects(self._signal)]
-        yield [(*ntcip.VEHICLE_DETECTOR_OPTIONS, channel) for channel in self._signal_channels()]
         if ntcip.PREEMPT_STATUS not in tables:
             yield [(*ntcip.PREEMPT_STATE, preempt) for preempt in tables.rows(ntcip.MAX_PREEMPTS, 32)]
         yield from self._patterns(phases)
@@ -140,6 +135,3 @@ class Upload:
             yield details(pattern)
             if len(choose_spares(tables, self._wanted, self._claimed)) == 2:
                 break
-
-    def _signal_channels(self) -> list[int]:
-        return [oid[-1] for oid in count_objects(self._signal)]

@@ -12,6 +12,7 @@ class Indications(NamedTuple):
     ped_clear: int = 0
     next_phases: int = 0  # committed to follow; an overlap stays green between two of its phases
     flash: bool = False
+    clearing: int = 0  # in red clearance
 
 
 class Actuation(NamedTuple):

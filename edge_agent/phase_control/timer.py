@@ -52,6 +52,9 @@ class PhaseTimer:
                 hold &= ~mask
         return PhaseCommands(hold=hold & ~force_off, force_off=force_off)
 
+    def longest_wait_s(self, now_s: float) -> float:
+        return now_s - min(self._watch.called_since_s.values(), default=now_s)
+
     def _force_off_s(self, ending: Ending) -> float:
         return max(self._clock.force_off_s(number) for number in ending.phases)
 

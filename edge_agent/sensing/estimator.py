@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from corridor.model import Corridor
+from corridor.plan import phase_mask
 from edge_agent.observations import ControllerSample, Outlook
 from edge_agent.radio import Tracker
 from edge_agent.sensing import learned
@@ -20,7 +21,7 @@ from edge_agent.sensing.health import DetectorWatch
 from edge_agent.sensing.outflow import REPORT_INTERVAL_S, Outflow
 from edge_agent.sensing.penetration import Penetration
 from edge_agent.sensing.probes import ApproachProbes
-from edge_agent.sensing.queue import GroupQueue, phase_mask
+from edge_agent.sensing.queue import GroupQueue
 from edge_agent.sensing.settings import SensingSettings
 from protocols.messages import MAX_STEPS, Discharge, GroupForecast, SensingHealth
 

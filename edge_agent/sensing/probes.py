@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 
 from corridor.capacity import START_LOSS_S
+from corridor.geometry import turn_deg
 from edge_agent.radio import ProbeFix
 from edge_agent.sensing.approach import START_WAVE_MPS, ApproachModel
 from edge_agent.sensing.clock import ClockOffset, Passage
@@ -68,6 +69,9 @@ class ApproachProbes:
 
     def on_fix(self, fix: ProbeFix, time_s: float, now_s: float) -> None:
         """`time_s` is the fix's own time, on the edge's clock."""
+        if fix.exit_heading_deg is not None:
+            self._learn_turn(fix.exit_heading_deg, fix.group_odds)
+            return
         distance_m, speed_mps = fix.distance_m, fix.speed_mps
         probe = self._probes.get(fix.track)
         if probe is None:
@@ -89,6 +93,15 @@ class ApproachProbes:
             self._move(probe)
         elif probe.waits_in is None and not probe.ignored:
             self._stop(probe, now_s)
+
+    def _learn_turn(self, heading_deg: float, odds: Sequence[float]) -> None:
+        """Count the turn that it made, in the likeliest lane group that has that turn."""
+        *_, index, turn = min(
+            (round(abs(turn_deg(heading_deg, movement.exit_heading_deg))), -odds[index], index, turn)
+            for index, queue in enumerate(self._model.groups)
+            for turn, movement in enumerate(queue.group.movements)
+        )
+        self._model.turns[index][turn] += 1
 
     def _move(self, probe: _Probe) -> None:
         model = self._model
@@ -219,13 +232,6 @@ class ApproachProbes:
         index = self._likeliest(probe)
         queue = model.groups[index]
         self.crossed += 1
-        for turn, movement in enumerate(queue.group.movements):
-            if len(queue.group.movements) == 1:
-                model.turns[index][turn] += 1
-            else:
-                model.turns[index][turn] += (
-                    model.turn_shares[index][turn] if fix.turn is None else movement.turn == fix.turn
-                )
         if not probe.marks:
             probe.arrival_s, probe.ignored = now_s, False
             return

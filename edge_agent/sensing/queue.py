@@ -6,10 +6,10 @@ say how long it is.
 """
 
 import math
-from collections.abc import Iterable
 
 from corridor.capacity import END_GAIN_S, START_LOSS_S, permitted_flow_vps
 from corridor.model import LaneGroup
+from corridor.plan import phase_mask
 from edge_agent.sensing.detectors import Channel
 
 _STOP_BAR_SETBACK_M = 8.0
@@ -23,10 +23,6 @@ _SETTLED_VARIANCE = 0.1
 _HEADWAY_VARIANCE = 0.15  # per vehicle discharged
 _MAX_SAT_FLOW_CHANGE = 0.25
 _RIGHT_ON_RED_SHARE = 0.6  # of the gap capacity: each driver must stop first
-
-
-def phase_mask(phases: Iterable[int]) -> int:
-    return sum(1 << (phase - 1) for phase in set(phases))
 
 
 def _mean_if_positive(mean: float, variance: float) -> float:

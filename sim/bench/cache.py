@@ -8,9 +8,9 @@ from pathlib import Path
 
 import msgspec
 
-from sim.bench.options import Arm
 from sim.bench.result import RunResult
 from sim.bench.spec import RunSpec
+from sim.options import Arm
 
 _ROOT = Path(__file__).resolve().parents[2]
 _LIBRARIES = ("libsumo", "numpy", "numba")

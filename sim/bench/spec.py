@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Struct
 
 from coordinator.tuning import Tuning
-from sim.bench.options import DEFAULT_DELIVERY, DEFAULT_PENETRATION, ActiveDelivery, Arm, Transport
+from sim.options import DEFAULT_DELIVERY, DEFAULT_PENETRATION, ActiveDelivery, Arm, Transport
 from sim.scenario import Scenario
 
 

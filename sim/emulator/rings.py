@@ -148,11 +148,13 @@ class Rings:
         self._show(now)
 
     def _show(self, now: int) -> None:
-        committed = 0
+        committed = timing = 0
         for ring in self.rings:
+            timing |= ring.bit
             if ring.next_phase:
                 committed |= 1 << (ring.next_phase - 1)
-        shown = (self._green, self._yellow, self._walk, self._ped_clear, committed, self._flashing)
+        clearing = timing & ~(self._green | self._yellow)
+        shown = (self._green, self._yellow, self._walk, self._ped_clear, committed, self._flashing, clearing)
         if shown != self.shown:
             self.shown = Indications(*shown)
             self._on_change(now, self.shown)

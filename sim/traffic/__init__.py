@@ -1,0 +1,1 @@
+"""The street: a SUMO network and demand built from a corridor file, stepped one second at a time."""
