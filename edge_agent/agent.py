@@ -66,7 +66,7 @@ class EdgeAgent:
         self._inbox: list[PlanOrder] = []
         self._order: PlanOrder | None = None
         self._call: StageCall | None = None
-        self._confirmed: PlanOrder | None = None
+        self.confirmed: PlanOrder | None = None
         self._rejected: tuple[int, str, float] = (
             0,
             "",
@@ -133,7 +133,7 @@ class EdgeAgent:
             if cause is Cause.ORDERED_ADAPTIVE and self._order and sample:
                 await self._deliver(self._order, sample, now_s)
             elif sample and self._settings.delivery != "shadow":
-                self._confirmed = None
+                self.confirmed = None
                 await self._courier.release()
         except LinkError as error:
             self._note_link_error(error)
@@ -150,7 +150,7 @@ class EdgeAgent:
 
     async def release(self) -> list[Publication]:
         """Hand control back now, as the agent is about to stop. Returns its last status."""
-        self.cause, self.detail, self._confirmed = Cause.STOPPING, "", None
+        self.cause, self.detail, self.confirmed = Cause.STOPPING, "", None
         if self._settings.delivery != "shadow" and self.view.ready:
             for _ in range(3):
                 try:
@@ -250,8 +250,8 @@ class EdgeAgent:
             running = await self._courier.by_phase_control(
                 order, sample, self.estimator.outlook(now_s, OUTLOOK_S), now_s
             )
-        if running and order is not self._confirmed:
-            if self._confirmed is None or self._confirmed.timing != order.timing:
+        if running and order is not self.confirmed:
+            if self.confirmed is None or self.confirmed.timing != order.timing:
                 self.counters["plans_confirmed"] += 1
                 log.info(
                     "plan_confirmed",
@@ -259,11 +259,11 @@ class EdgeAgent:
                     serial=order.serial,
                     cycle_s=order.timing.plan.cycle_s,
                 )
-            self._confirmed = order
+            self.confirmed = order
 
     def running(self, now_s: float) -> TimedPlan | None:
-        if self._confirmed and self._settings.delivery == "phase-control":
-            return self._confirmed.timing
+        if self.confirmed and self._settings.delivery == "phase-control":
+            return self.confirmed.timing
         return None if self.cause is Cause.NO_CONTACT else self.view.running(now_s)
 
     def forecast(self, now_s: float, serial: int = 0) -> Forecast:
@@ -282,7 +282,7 @@ class EdgeAgent:
         call, self._call = self._call, None
         facts = (
             self.cause,
-            self._confirmed,
+            self.confirmed,
             self._rejected[0],
             self.view.unit.pattern,
             self.view.in_transition,
@@ -313,7 +313,7 @@ class EdgeAgent:
             in_transition=self.view.in_transition,
             writes_left=self._courier.writes_left(now_s) if delivery == "pattern" else None,
             following=self._follower.coordinator,
-            confirmed_serial=self._confirmed.serial if self._confirmed else 0,
+            confirmed_serial=self.confirmed.serial if self.confirmed else 0,
             rejected_serial=self._rejected[0],
             rejection=self._rejected[1],
             greens=self._greens.recent(now_s),

@@ -83,7 +83,7 @@ class ClockOffset:
                 continue
             lit = lit_by_row[row][first:last]
             implied_s = middle_s - times_s[first:last]  # the offset that would put each poll mid-pulse
-            background = min(max(np.count_nonzero(lit) / len(lit), 0.05), _HIT_ODDS)
+            background = min(max(int(np.count_nonzero(lit)) / len(lit), 0.05), _HIT_ODDS)
             evidence = np.where(
                 lit, math.log(_HIT_ODDS / background), math.log((1 - _HIT_ODDS) / (1 - background))
             )

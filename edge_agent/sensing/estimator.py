@@ -240,6 +240,14 @@ class TrafficEstimator:
                 )
         return outlook
 
+    def standing_veh(self, horizon_s: int) -> dict[str, float]:
+        """Each group's standing queue: the first figure of a forecast, without the rest."""
+        return {
+            queue.group.id: standing_queue(model, queue, row)
+            for model, rows in self._arrivals(horizon_s)
+            for queue, row in zip(model.groups, rows, strict=True)
+        }
+
     def forecast(self, now_s: float, greens: Greens, horizon_s: int) -> tuple[GroupForecast, ...]:
         """`greens` gives each phase's expected greens, as start and end, with any that is showing now."""
         forecasts = []

@@ -50,7 +50,9 @@ class UpstreamFeed:
         self._errors = np.zeros(len(_PACES))
 
     def set_travel_time(self, travel_s: float) -> None:
-        self.travel_s = min(max(travel_s, self.file_travel_s * _PACES[0]), self.file_travel_s * _PACES[-1])
+        self.travel_s = float(
+            np.clip(travel_s, self.file_travel_s * _PACES[0], self.file_travel_s * _PACES[-1])
+        )
         self._kernel = _kernel(self.travel_s)
 
     def on_departures(self, start_s: int, vehicles: Sequence[float], local_flow_per_s: float) -> None:

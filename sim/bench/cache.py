@@ -15,7 +15,7 @@ from sim.options import Arm
 _ROOT = Path(__file__).resolve().parents[2]
 _LIBRARIES = ("libsumo", "numpy", "numba")
 _STREET = ("corridor", "protocols/ntcip", "sim/bench", "sim/emulator", "sim/traffic")
-_STREET_MODULES = ("sim/safety.py", "sim/scenario.py", "sim/wiring.py")
+_STREET_MODULES = ("sim/options.py", "sim/safety.py", "sim/scenario.py", "sim/wiring.py")
 _ARM_SOURCES: dict[Arm, tuple[str, ...]] = {
     "baseline": (),
     "adaptive": ("coordinator", "edge_agent", "protocols", "sim/faults.py", "sim/roadside.py"),

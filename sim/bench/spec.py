@@ -3,34 +3,49 @@
 import hashlib
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from coordinator.tuning import Tuning
-from sim.options import DEFAULT_DELIVERY, DEFAULT_PENETRATION, ActiveDelivery, Arm, Transport
+from sim.emulator import EmulatorOptions
+from sim.options import DEFAULT_DELIVERY, DEFAULT_PENETRATION, ActiveDelivery, Arm, Fault, Transport
 from sim.scenario import Scenario
+
+
+class Hardware(Struct, frozen=True):
+    """A controller at an SNMP address, in place of one signal's emulator."""
+
+    signal: int
+    host: str
+    port: int
+    community: str = "public"
 
 
 class RunSpec(Struct, frozen=True, kw_only=True):
     scenario: Scenario
     arm: Arm = "adaptive"
     tuning: Tuning = Tuning()  # for the adaptive and retimed arms
+    emulator: EmulatorOptions = EmulatorOptions()
+    hardware: tuple[Hardware, ...] = ()  # with any, the run starts now and keeps to the wall clock
     record: bool = False  # keep trajectories, greens and queues for a report
+    event_folder: str | None = None  # for the emulators' high-resolution logs
     # The rest matters to the adaptive arm alone.
     penetration: float = DEFAULT_PENETRATION
     delivery: ActiveDelivery = DEFAULT_DELIVERY
     transport: Transport = "memory"
-    fault: str | None = None
-
-    def baseline(self) -> "RunSpec":
-        """The run to compare this one with: the same arrivals under the file's plan."""
-        return RunSpec(scenario=self.scenario, arm="baseline", record=self.record)
+    fault: Fault | None = None
 
     def key(self) -> str:
         """Equal for two specs that differ only in what their arm ignores."""
         spec = self
         if self.arm != "adaptive":
-            tuning = self.tuning if self.arm == "retimed" else Tuning()
-            spec = RunSpec(scenario=self.scenario, arm=self.arm, tuning=tuning, record=self.record)
+            spec = structs.replace(
+                self,
+                tuning=self.tuning if self.arm == "retimed" else Tuning(),
+                penetration=0.0,
+                delivery="pattern",
+                transport="memory",
+                fault=None,
+            )
         return hashlib.sha256(msgspec.json.encode(spec, order="deterministic")).hexdigest()[:32]
 
     def __hash__(self) -> int:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from corridor.arterial import direction
 from corridor.checks import sent_vph
 from sim.scenario import Scenario
 from sim.traffic.network import write_xml, xml
@@ -60,29 +61,12 @@ def _arrivals_s(chance: random.Random, rate_per_h: float, start_s: float, end_s:
         yield time_s
 
 
-def _direction(streets: Streets, road: Road) -> int:
-    """1 along the arterial in the order of the signals, -1 against it, 0 across it."""
-    if not road.approach.major:
-        return 0
-    order = {node.id: place for place, signal in enumerate(streets.corridor.signals) for node in signal.nodes}
-    before = order[road.node if road.approach.from_node is None else road.approach.from_node]
-    onward: Road | None = road
-    for _ in range(4):  # through the other nodes of one controller
-        if onward is None or order[onward.node] != before:
-            break
-        through = (w for w in streets.ways if w.road is onward and w.movement.turn == "through")  # noqa: B023
-        onward = next((streets.next_road(way) for way in through), None)
-    if onward is None or order[onward.node] == before:
-        return 1 if road.approach.heading_deg < 180 else -1
-    return 1 if order[onward.node] > before else -1
-
-
 def make_trips(scenario: Scenario, streets: Streets) -> list[Trip]:
     """Poisson arrivals. Where counts do not balance, the difference enters or leaves mid-block."""
     corridor = scenario.corridor
     ways = {id(road): [way for way in streets.ways if way.road is road] for road in streets.roads}
     sent = {id(road): sent_vph(corridor, road.signal, road.approach) for road in streets.roads}
-    directions = {id(road): _direction(streets, road) for road in streets.roads}
+    directions = {id(road): direction(corridor, road.signal, road.approach) for road in streets.roads}
     heavier = 1 if sum(directions[id(road)] * road.approach.volume_vph for road in streets.roads) >= 0 else -1
 
     def route(road: Road | None, chance: random.Random) -> Iterator[Way]:

@@ -3,7 +3,7 @@
 import math
 import random
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +25,10 @@ SUMO_OPTIONS = (
     *("--time-to-teleport", str(TELEPORT_AFTER_S), "--collision.action", "none", "--eager-insert"),
     *("--keep-after-arrival", "2", "--waiting-time-memory", "100000", "--ignore-junction-blocker", "30"),
 )
+
+
+# Given the network and route files, it writes signal programs for SUMO to run by itself.
+Programs = Callable[[Streets, Path, Path], list[Path]]
 
 
 class TrafficStep(NamedTuple):
@@ -52,7 +56,7 @@ class Traffic:
         folder: Path,
         penetration: float = 0.0,
         missed_share: float = 0.0,
-        more_files: Sequence[Path] = (),
+        programs: Programs | None = None,
     ) -> None:
         self.streets = streets = Streets(scenario.corridor)
         self.time_s = scenario.start_s
@@ -77,11 +81,15 @@ class Traffic:
         self._walkers: dict[tuple[int, int], list[int]] = {}
         self._ped_waits_s: list[int] = []
         self._teleports = 0
+        network, routes = (
+            build_network(streets, folder),
+            demand.write_routes(self.trips, folder / "trips.rou.xml"),
+        )
+        more_files = [folder / "loops.add.xml", *(programs(streets, network, routes) if programs else ())]
         self.arguments = [
             *("sumo", *SUMO_OPTIONS, "--seed", str(scenario.seed % 2**31)),
-            *("--net-file", str(build_network(streets, folder))),
-            *("--route-files", str(demand.write_routes(self.trips, folder / "trips.rou.xml"))),
-            *("--additional-files", ",".join(map(str, (folder / "loops.add.xml", *more_files)))),
+            *("--net-file", str(network), "--route-files", str(routes)),
+            *("--additional-files", ",".join(map(str, more_files))),
         ]
         libsumo.start(self.arguments)
 

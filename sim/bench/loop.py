@@ -1,0 +1,201 @@
+"""One run: street, cabinets and control take turns, one simulated second at a time."""
+
+import asyncio
+import gc
+import logging
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from pathlib import Path
+from statistics import fmean
+from typing import Self
+
+import structlog
+from msgspec import structs
+
+from coordinator.retime import retime
+from protocols.eventlog import EventLog
+from sim.bench.cabinet import Cabinet, EmulatedCabinet, HardwareCabinet
+from sim.bench.observers import RedEnds, Tracer
+from sim.bench.result import ControlResult, QueueReading, RunResult
+from sim.bench.spec import RunSpec
+from sim.bench.system import AdaptiveSystem
+from sim.comparators.max_pressure import MaxPressure
+from sim.comparators.webster import webster_programs
+from sim.faults import FaultInjector
+from sim.traffic.simulation import Programs, Traffic
+
+_PROGRESS_STEP_S = 30
+_HARDWARE_LEAD_S = 4  # for building the network, before the wall clock starts to count
+_STANDING_HORIZON_S = 30
+
+
+class Bench:
+    """Use with `async with`. With `programs`, SUMO times the signals itself and there are no cabinets."""
+
+    traffic: Traffic
+
+    def __init__(self, spec: RunSpec, programs: Programs | None = None) -> None:
+        if spec.hardware:
+            start_s = int(time.time()) + _HARDWARE_LEAD_S
+            spec = structs.replace(spec, scenario=structs.replace(spec.scenario, start_s=start_s))
+        self.spec, self.scenario = spec, spec.scenario
+        self.system = AdaptiveSystem(spec) if spec.arm == "adaptive" else None
+        self.cabinets: dict[int, Cabinet] = {}
+        self._programs = webster_programs if spec.arm == "webster" else programs
+        self._stack = AsyncExitStack()
+        self._fault: FaultInjector | None = None
+        self._pressure: MaxPressure | None = None
+        self._tracer: Tracer | None = None
+        self._queues: list[QueueReading] = []
+        self._began_s = time.process_time()
+
+    async def __aenter__(self) -> Self:
+        async with AsyncExitStack() as stack:
+            await self._open(stack)
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stack.aclose()
+
+    async def _open(self, stack: AsyncExitStack) -> None:
+        spec, scenario = self.spec, self.scenario
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self.traffic = Traffic(
+            scenario, folder, spec.penetration if self.system else 0.0, programs=self._programs
+        )
+        self._red_ends = RedEnds(self.traffic)
+        corridor = (
+            retime(scenario.corridor, spec.tuning).corridor if spec.arm == "retimed" else scenario.corridor
+        )
+        hardware = {each.signal: each for each in spec.hardware}
+        for signal in () if self._programs else corridor.signals:
+            cabinet: Cabinet
+            if signal.id in hardware:
+                cabinet = HardwareCabinet(signal, hardware[signal.id], scenario.measured_from_s)
+            else:
+                free = spec.arm in ("free", "max-pressure")
+                cabinet = EmulatedCabinet(
+                    structs.replace(signal, coordinated=False) if free else signal, spec
+                )
+                cabinet.controller.events = [] if spec.event_folder else None
+            await cabinet.open(stack)
+            self.cabinets[signal.id] = cabinet
+        if self.system:
+            await self.system.open(self.cabinets, stack)
+            stack.push_async_callback(self.system.stop)
+            self._fault = FaultInjector(spec.fault, self.system) if spec.fault else None
+        if spec.arm == "max-pressure":
+            self._pressure = MaxPressure(self.traffic, [each.controller for each in self._emulated()])
+        if spec.record:
+            self._tracer = Tracer(scenario, self.traffic)
+
+    def _emulated(self) -> list[EmulatedCabinet]:
+        return [each for each in self.cabinets.values() if isinstance(each, EmulatedCabinet)]
+
+    @property
+    def done(self) -> bool:
+        return self.traffic.time_s >= self.scenario.end_s
+
+    async def step(self) -> None:
+        cabinets = self.cabinets
+        time_s, actuations, ped_calls, fixes = self.traffic.step(
+            {key: each.shown for key, each in cabinets.items()}
+        )
+        moves = [
+            each.advance(time_s, actuations[key], ped_calls.get(key, ())) for key, each in cabinets.items()
+        ]
+        if self.spec.hardware:
+            await asyncio.gather(*moves)
+        else:
+            for move in moves:
+                await move
+        if self._fault:
+            await self._fault.step(time_s)
+        if self.system:
+            await self.system.step(time_s, fixes)
+            if time_s > self.scenario.measured_from_s:
+                self._read_queues(self.system, time_s)
+        if self._pressure:
+            self._pressure.step(time_s)
+        if self._tracer:
+            self._tracer.step(time_s, {key: each.shown for key, each in cabinets.items()})
+
+    def _read_queues(self, system: AdaptiveSystem, time_s: int) -> None:
+        for signal_id, groups in self._red_ends.step(
+            {key: each.shown for key, each in self.cabinets.items()}
+        ):
+            if agent := system.edges[signal_id].agent:
+                standing = agent.estimator.standing_veh(_STANDING_HORIZON_S)
+                self._queues += [
+                    QueueReading(
+                        time_s, signal_id, group.id, true_veh / group.lanes, standing[group.id] / group.lanes
+                    )
+                    for group, true_veh in groups
+                ]
+
+    async def finish(self) -> RunResult:
+        scenario, greens_s = self.scenario, {}
+        for signal_id, cabinet in self.cabinets.items():
+            cabinet.show(self.traffic.time_s, cabinet.shown)
+            cycles = scenario.measured_s / cabinet.signal.plan.cycle_s
+            greens_s[signal_id] = {
+                number: total_s / cycles for number, total_s in sorted(cabinet.green_s.items())
+            }
+        for cabinet in self._emulated() if self.spec.event_folder else ():
+            log = EventLog(Path(self.spec.event_folder or ""), cabinet.signal.id)
+            log.write(cabinet.controller.events or ())
+        return RunResult(
+            traffic=self.traffic.finish(),
+            violations=[text for cabinet in self.cabinets.values() for text in cabinet.monitor.violations],
+            mean_greens_s=greens_s,
+            control=await self._control_result(self.system) if self.system else None,
+            trace=self._tracer.trace() if self._tracer else None,
+            cpu_s=time.process_time() - self._began_s,
+        )
+
+    async def _control_result(self, system: AdaptiveSystem) -> ControlResult:
+        await system.stop()
+        counters = sum((edge.counters for edge in system.edges.values()), Counter[str]())
+        counters.update(system.control.counters if system.control else {})
+        # The centralized variant carries every datagram to the centre, in place of the forecasts.
+        sent_bytes = (
+            system.radio_bytes if self.spec.tuning.variant == "centralized" else counters["uplink_bytes"]
+        )
+        return ControlResult(
+            plans=system.plans,
+            queue_mae_veh=fmean([abs(each.true_veh - each.estimated_veh) for each in self._queues] or [0.0]),
+            queues=self._queues if self.spec.record else [],
+            uplink_bytes_per_s=sent_bytes / len(system.edges) / (self.scenario.end_s - self.scenario.start_s),
+            solves_s=[decision.solve_s for decision in system.decisions],
+            timed_out=sum(decision.timed_out for decision in system.decisions),
+            counters=dict(counters),
+            recovery=self._fault.recovery if self._fault else None,
+        )
+
+
+def quiet_logs() -> None:
+    """The bench counts what the daemons would log."""
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.ERROR))
+
+
+def run(
+    spec: RunSpec, progress: Callable[[float], None] = lambda _: None, programs: Programs | None = None
+) -> RunResult:
+    """In this process, which can then make no other run."""
+
+    async def go() -> RunResult:
+        async with Bench(spec, programs) as bench:
+            gc.freeze()  # The trips would otherwise be looked over again at every collection.
+            scenario = bench.scenario
+            while not bench.done:
+                await bench.step()
+                if spec.hardware or bench.traffic.time_s % _PROGRESS_STEP_S == 0:
+                    progress((bench.traffic.time_s - scenario.start_s) / (scenario.end_s - scenario.start_s))
+            return await bench.finish()
+
+    quiet_logs()
+    return asyncio.run(go())

@@ -1,0 +1,96 @@
+"""summary.json: both arms of a set of seeds, and the change between them."""
+
+from collections.abc import Callable, Sequence
+from statistics import fmean
+from typing import Any
+
+import msgspec
+
+from sim.bench.intervals import Estimate, change_pct, estimate
+from sim.bench.result import ControlResult, RunResult
+from sim.bench.spec import RunSpec
+
+FORMAT_VERSION = 1
+STREETS = {"major": True, "minor": False, "total": None}
+_WORST_MIN_PASSAGES = 10  # in a run; a mean of fewer says little
+
+
+def delays_s(results: Sequence[RunResult], major: bool | None) -> list[float]:
+    return [each.traffic.delay_s(major) for each in results]
+
+
+def changes(before: Sequence[RunResult], after: Sequence[RunResult]) -> dict[str, Estimate]:
+    return {
+        name: change_pct(delays_s(before, major), delays_s(after, major)) for name, major in STREETS.items()
+    }
+
+
+def _rounded(value: float | None) -> float | None:
+    return None if value is None else round(value, 2)
+
+
+def _worst_movement(results: Sequence[RunResult]) -> dict[str, Any] | None:
+    pooled = [
+        (sum(each.delay_s for each in same) / passages, same[0])
+        for same in zip(*(result.traffic.movements for result in results), strict=True)
+        if (passages := sum(each.passages for each in same)) >= _WORST_MIN_PASSAGES * len(results)
+    ]
+    if not pooled:
+        return None
+    delay_s, worst = max(pooled, key=lambda pair: pair[0])
+    return {"signal": worst.signal, "group": worst.group, "turn": worst.turn, "delay_s": round(delay_s, 2)}
+
+
+def _arm(results: Sequence[RunResult]) -> dict[str, Any]:
+    delays = {f"{name}_delay_s": estimate(delays_s(results, major)) for name, major in STREETS.items()}
+    return {
+        **{name: round(each.mean, 2) for name, each in delays.items()},
+        "ci95": {name: _rounded(each.ci95) for name, each in delays.items()},
+        "vehicles": round(fmean(each.traffic.vehicles for each in results)),
+        "teleports": sum(each.traffic.teleports for each in results),
+        "stopped_share": round(fmean(each.traffic.stopped_share() for each in results), 3),
+        "ped_wait_s": round(fmean(each.traffic.ped_wait_s for each in results), 2),
+        "worst_movement": _worst_movement(results),
+    }
+
+
+def summarize(
+    specs: Sequence[RunSpec], before: Sequence[RunResult], after: Sequence[RunResult]
+) -> dict[str, Any]:
+    """`specs` are those of the adaptive arm. Counts of events are totals over the seeds; the rest are means."""
+    spec, scenario, change = specs[0], specs[0].scenario, changes(before, after)
+    controls = [each.control for each in after if each.control]
+    violations = [text for each in (*before, *after) for text in each.violations]
+
+    def mean(read: Callable[[ControlResult], float]) -> float:
+        return round(fmean([read(each) for each in controls] or [0.0]), 2)
+
+    return {
+        "format": FORMAT_VERSION,
+        "corridor": scenario.corridor.id,
+        "demand": scenario.demand,
+        "minutes": scenario.measured_s // 60,
+        "seeds": [each.scenario.seed for each in specs],
+        "arm": spec.arm,
+        "penetration": spec.penetration,
+        "delivery": spec.delivery,
+        "transport": spec.transport,
+        "baseline": _arm(before),
+        "adaptive": _arm(after),
+        "change_pct": {name: round(each.mean, 2) for name, each in change.items()},
+        "change_ci95_pct": {name: _rounded(each.ci95) for name, each in change.items()},
+        "plans_applied": sum(len(each.plans) for each in controls),
+        "plans_by_signal": {
+            str(signal.id): sum(plan.signal == signal.id for each in controls for plan in each.plans)
+            for signal in scenario.corridor.signals
+        },
+        "safety_violations": len(violations),
+        "first_violations": violations[:20],
+        "queue_mae_veh": mean(lambda each: each.queue_mae_veh),
+        "uplink_bytes_per_s": mean(lambda each: each.uplink_bytes_per_s),
+        "longest_solve_s": round(
+            max((solve_s for each in controls for solve_s in each.solves_s), default=0.0), 3
+        ),
+        "stages_timed_out": sum(each.timed_out for each in controls),
+        "faults": [msgspec.to_builtins(each.recovery) for each in controls if each.recovery],
+    }

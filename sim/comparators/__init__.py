@@ -1,0 +1,1 @@
+"""Other ways of timing signals, to show where a gain comes from."""
