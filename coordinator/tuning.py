@@ -39,7 +39,9 @@ class _TuningFile(Tuning, frozen=True, kw_only=True):
     format: Literal[1] = 1
 
 
-def load_tuning(path: Path) -> Tuning:
+def load_tuning(path: Path | None) -> Tuning:
+    if path is None:
+        return Tuning()
     values = structs.asdict(load_toml(path, _TuningFile))
     del values["format"]
     return Tuning(**values)

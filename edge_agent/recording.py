@@ -21,6 +21,7 @@ from edge_agent.observations import ControllerSample
 from edge_agent.sensing import SensingSettings, TrafficEstimator
 from edge_agent.sensing.forecast import Greens
 from protocols.messages import Discharge, Forecast, GroupForecast
+from protocols.service import FileName
 
 FORMAT_VERSION = 1
 SUFFIX = ".rec"
@@ -32,7 +33,7 @@ _FILES = 8  # the oldest is deleted to make room, so at least seven eighths of t
 
 
 class RecordingSettings(Record, frozen=True, kw_only=True):
-    directory: Annotated[str, Meta(min_length=1)]
+    directory: FileName = "recording"  # in the state directory
     max_mb: Annotated[float, Meta(ge=1, le=100_000)] = 200.0
 
 

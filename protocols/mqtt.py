@@ -23,7 +23,7 @@ from msgspec import Meta
 
 from corridor.errors import InputError
 from corridor.plan import Record
-from protocols.service import Metric, counter_metrics, find_file, read_secret
+from protocols.service import FileName, Metric, counter_metrics, find_file, read_secret
 from protocols.transport import Publication
 
 __all__ = ["MqttLink", "MqttSettings"]
@@ -35,8 +35,6 @@ _GOODBYE_S = 0.5
 _REFUSED_SUBSCRIPTION = 0x80
 
 log = structlog.get_logger()
-
-FileName = Annotated[str, Meta(min_length=1, max_length=4096, pattern=r"\A[^\x00]*\Z")]
 
 
 class MqttSettings(Record, frozen=True, kw_only=True):

@@ -15,6 +15,7 @@ from corridor.text import printable
 MAX_NUMBERS = 1000
 
 CorridorFile = Annotated[Path, typer.Argument(metavar="CORRIDOR", help="The corridor file.")]
+Settings = Annotated[Path, typer.Option("--config", help="The settings file.")]
 
 
 def print_table(head: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1) -> None:

@@ -3,9 +3,10 @@
 from protocols.service.lifecycle import Service, ServiceSettings, state_directory
 from protocols.service.logs import configure_logging
 from protocols.service.metrics import Metric, counter_metrics
-from protocols.service.secrets import find_file, read_secret
+from protocols.service.secrets import FileName, find_file, read_secret
 
 __all__ = [
+    "FileName",
     "Metric",
     "Service",
     "ServiceSettings",

@@ -2,6 +2,9 @@
 
 import os
 from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta
 
 from corridor.errors import InputError
 from corridor.text import read_text
@@ -9,6 +12,8 @@ from corridor.text import read_text
 MAX_SECRET_BYTES = 4096
 # Blanking a shorter one would blank parts of ordinary words, and so spell it out.
 _SHORTEST_BLANKED = 4
+
+FileName = Annotated[str, Meta(min_length=1, max_length=4096, pattern=r"\A[^\x00]*\Z")]
 
 _known: set[str] = set()
 

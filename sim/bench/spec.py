@@ -1,6 +1,7 @@
 """Everything that decides the outcome of one run."""
 
 import hashlib
+from collections.abc import Iterable
 
 import msgspec
 from msgspec import Struct, structs
@@ -33,6 +34,16 @@ class RunSpec(Struct, frozen=True, kw_only=True):
     delivery: ActiveDelivery = DEFAULT_DELIVERY
     transport: Transport = "memory"
     fault: Fault | None = None
+
+    def on_seeds(self, seeds: Iterable[int]) -> list["RunSpec"]:
+        """One for each seed. The first is recorded, for the report."""
+        return [
+            structs.replace(self, scenario=structs.replace(self.scenario, seed=seed), record=place == 0)
+            for place, seed in enumerate(dict.fromkeys(seeds))
+        ]
+
+    def baseline(self) -> "RunSpec":
+        return structs.replace(self, arm="baseline", transport="memory")
 
     def key(self) -> str:
         """Equal for two specs that differ only in what their arm ignores."""

@@ -1,10 +1,12 @@
 """What vendors do differently, and what can go wrong."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta
 
 from corridor.plan import Record
+from corridor.tomlfile import load_toml
 
 Channel = Annotated[int, Meta(ge=1, le=255)]
 
@@ -31,3 +33,7 @@ class EmulatorOptions(Record, frozen=True, kw_only=True):
     reboot_every_s: Annotated[int, Meta(ge=30)] | None = None
     stuck_detectors: tuple[Channel, ...] = ()
     dead_detectors: tuple[Channel, ...] = ()
+
+
+def load_options(path: Path | None) -> EmulatorOptions:
+    return load_toml(path, EmulatorOptions) if path else EmulatorOptions()

@@ -6,30 +6,32 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from tscs.bench import TuningFile
+from tscs.terminal import CorridorFile, refuse_overwrite
+
 if TYPE_CHECKING:
     from coordinator.retime import Retiming
     from corridor.model import Corridor
 
 
 def optimize(
-    corridor_file: Annotated[Path, typer.Argument(metavar="CORRIDOR", help="The corridor file.")],
+    corridor_file: CorridorFile,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Also write a corridor file with the new plans.")
     ] = None,
-    tuning_file: Annotated[
-        Path | None,
-        typer.Option("--tuning", help="A TOML file of settings: cycle range, street weights and so on."),
-    ] = None,
+    tuning_file: TuningFile = None,
 ) -> None:
     """Find a new cycle, offsets and splits for the volumes in a corridor file."""
     from coordinator.retime import retime
     from coordinator.stage import warm_up
-    from coordinator.tuning import Tuning, load_tuning
+    from coordinator.tuning import load_tuning
     from corridor.files import load_corridor, save_corridor
 
+    if output:
+        refuse_overwrite(output, corridor_file)
     corridor = load_corridor(corridor_file)
-    tuning = load_tuning(tuning_file) if tuning_file else Tuning()
+    tuning = load_tuning(tuning_file)
     warm_up()
     retiming = retime(corridor, tuning)
     if output:

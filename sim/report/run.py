@@ -1,0 +1,117 @@
+"""The report of `tscs sim run`: both arms side by side."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from corridor.model import Corridor
+from sim.bench.intervals import change_pct, estimate
+from sim.bench.result import RunResult
+from sim.bench.spec import RunSpec
+from sim.bench.summary import STREETS, changes, delays_s
+from sim.report import page as parts
+from sim.report.chart import paired_bars
+from sim.report.diagrams import plan_history, queue_scatter, time_space
+from sim.report.page import amount, change, columns, figure, legend, section, table, tag
+from sim.traffic.measures import MovementResult, mean_delay_s
+
+Results = Sequence[RunResult]
+STREET_NAMES = {"major": "Major street", "minor": "Minor streets", "total": "Total"}
+_HEAD = ("Vehicles", "Baseline, s", "Adaptive, s", "Change")
+
+
+def run_report(spec: RunSpec, before: Results, after: Results, summary: dict[str, Any]) -> str:
+    corridor = spec.scenario.corridor
+    how = f"{spec.penetration:.0%} connected, {spec.delivery}" if spec.arm == "adaptive" else spec.arm
+    facts = (how, f"{spec.scenario.demand} demand", f"{summary['minutes']} min", f"seeds: {len(before)}")
+    return parts.page(
+        "Bench run",
+        corridor.name or corridor.id,
+        (*facts, *([f"fault: {spec.fault}"] if spec.fault else [])),
+        _cards(before, after, summary),
+        *details(spec, before, after),
+    )
+
+
+def details(spec: RunSpec, before: Results, after: Results) -> Iterator[Element]:
+    """The diagrams show the first seed, which must have been recorded."""
+    corridor, control = spec.scenario.corridor, after[0].control
+    yield _delays(corridor, before, after)
+    traces = (("Baseline", before[0].trace), ("Adaptive", after[0].trace))
+    yield section(
+        "Time-space diagram",
+        "Half of the arterial's vehicles on the first seed. A level line is a standing vehicle. "
+        "At each signal, the lower band faces traffic going up the page.",
+        legend(("s0", "up the page"), ("s1", "down the page")),
+        *(figure(name, time_space(corridor, trace)) for name, trace in traces if trace),
+    )
+    if control:
+        yield queue_scatter(control.queues)
+        yield plan_history(spec.scenario, control.plans)
+
+
+def _cards(before: Results, after: Results, summary: dict[str, Any]) -> Element:
+    cards = []
+    for name, value in changes(before, after).items():
+        old_s, new_s = (estimate(delays_s(arm, STREETS[name])).mean for arm in (before, after))
+        detail = f"{old_s:.1f} s to {new_s:.1f} s per vehicle per signal"
+        cards.append(parts.card(STREET_NAMES[name], parts.percent(value.mean), detail, parts.tone(value)))
+    violations, teleports = summary["safety_violations"], summary["adaptive"]["teleports"]
+    detail = f"{summary['plans_applied']} plans confirmed, {teleports} teleports"
+    cards.append(parts.card("Safety violations", str(violations), detail, "worse" if violations else ""))
+    return tag("div", *cards, css="cards")
+
+
+def _row(before: Results, after: Results, chosen: Callable[[MovementResult], bool]) -> list[Element | str]:
+    old, new = ([[m for m in run.traffic.movements if chosen(m)] for run in arm] for arm in (before, after))
+    old_s, new_s = ([mean_delay_s(run) for run in arm] for arm in (old, new))
+    vehicles = sum(each.passages for run in old for each in run) / len(old)
+    return [
+        f"{vehicles:,.0f}",
+        amount(estimate(old_s)),
+        amount(estimate(new_s)),
+        change(change_pct(old_s, new_s)),
+    ]
+
+
+def _delays(corridor: Corridor, before: Results, after: Results) -> Element:
+    def of_street(major: bool | None) -> list[Element | str]:
+        return _row(before, after, lambda each: major in (None, each.major))
+
+    def of_signal(signal_id: int) -> list[Element | str]:
+        return _row(before, after, lambda each: each.signal == signal_id)
+
+    def of_movement(key: tuple[int, str, str]) -> list[Element | str]:
+        return _row(before, after, lambda each: (each.signal, each.group, each.turn) == key)
+
+    old_s, new_s = ([run.traffic.ped_wait_s for run in arm] for arm in (before, after))
+    waits = (amount(estimate(old_s)), amount(estimate(new_s)), change(change_pct(old_s, new_s)))
+    streets = [[STREET_NAMES[name], *of_street(major)] for name, major in STREETS.items()]
+    bars = [
+        (STREET_NAMES[name], estimate(delays_s(before, major)), estimate(delays_s(after, major)))
+        for name, major in STREETS.items()
+    ]
+    used = sorted({(m.signal, m.group, m.turn) for m in before[0].traffic.movements if m.passages})
+    return section(
+        "Control delay",
+        "Time lost against free flow, per vehicle per signal, with 95% intervals over the seeds. "
+        "A change is coloured only where its interval leaves out zero.",
+        columns(
+            figure(
+                "By street",
+                legend(("baseline", "baseline"), ("adaptive", "adaptive")),
+                paired_bars("Delay by street", "Delay, s", bars),
+            ),
+            table(("Street", *_HEAD), [*streets, ["Pedestrian wait", "", *waits]]),
+        ),
+        table(("Signal", *_HEAD), ([f"{s.id} {s.name}", *of_signal(s.id)] for s in corridor.signals)),
+        *(
+            tag(
+                "details",
+                tag("summary", f"Movements at signal {signal_id}"),
+                table(("Lane group", "Turn", *_HEAD), ([*key[1:], *of_movement(key)] for key in keys), 2),
+            )
+            for signal_id, keys in groupby(used, key=lambda key: key[0])
+        ),
+    )

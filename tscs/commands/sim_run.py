@@ -1,0 +1,94 @@
+"""`tscs sim run`: baseline against adaptive on the bench."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from corridor.errors import InputError
+from sim.options import DEFAULT_DELIVERY, DEFAULT_PENETRATION, Arm, Fault, Transport
+from tscs import bench
+from tscs.terminal import CorridorFile, progress_bar, whole_numbers
+
+if TYPE_CHECKING:
+    from sim.bench.spec import Hardware
+
+
+def run(
+    corridor_file: CorridorFile,
+    out: bench.Out = Path("out"),
+    penetration: Annotated[
+        float, typer.Option(min=0, max=1, help="The share of vehicles that are connected.")
+    ] = DEFAULT_PENETRATION,
+    seeds: bench.Seeds = "1",
+    demand: bench.DemandOption = "steady",
+    minutes: bench.Minutes = None,
+    warmup_minutes: bench.Warmup = 15,
+    transport: Annotated[Transport, typer.Option(help="Real sockets on loopback, or none.")] = "memory",
+    delivery: bench.DeliveryOption = DEFAULT_DELIVERY,
+    fault: Annotated[Fault | None, typer.Option(help="Done to the adaptive arm, then repaired.")] = None,
+    arm: Annotated[Arm, typer.Option(help="What is compared with the baseline.")] = "adaptive",
+    tuning_file: bench.TuningFile = None,
+    emulator_file: Annotated[
+        Path | None, typer.Option("--emulator", help="A TOML file of options for the emulated controllers.")
+    ] = None,
+    hardware: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SIGNAL=HOST:PORT", help="A controller in place of an emulator; runs in real time."
+        ),
+    ] = None,
+    community_file: Annotated[
+        Path | None, typer.Option(help="Holds the SNMP community for --hardware, if that is not 'public'.")
+    ] = None,
+    event_logs: Annotated[bool, typer.Option(help="Write the emulators' high-resolution logs too.")] = False,
+    jobs: bench.Jobs = None,
+) -> None:
+    """Simulate a corridor under its own plan and under adaptive control, and compare the delay."""
+    from coordinator.tuning import load_tuning
+    from corridor.files import load_corridor
+    from protocols.service import read_secret
+    from sim.bench.comparison import compare
+    from sim.bench.spec import RunSpec
+    from sim.emulator.options import load_options
+    from sim.scenario import Scenario
+
+    if math.isnan(penetration):
+        raise InputError("--penetration: give a share from 0 to 1")
+    if fault and arm != "adaptive":
+        raise InputError("--fault applies only to --arm adaptive")
+    corridor = load_corridor(corridor_file)
+    community = read_secret(str(community_file), Path()) if community_file else "public"
+    spec = RunSpec(
+        scenario=Scenario(corridor=corridor, demand=demand, minutes=minutes, warmup_minutes=warmup_minutes),
+        arm=arm,
+        tuning=load_tuning(tuning_file),
+        emulator=load_options(emulator_file),
+        hardware=tuple(_hardware(text, community) for text in hardware or ()),
+        event_folder=str(out / "events") if event_logs else None,
+        penetration=penetration,
+        delivery=delivery,
+        transport=transport,
+        fault=fault,
+    )
+    for each in spec.hardware:
+        corridor.signal(each.signal)
+    numbers = whole_numbers(seeds, "--seeds")
+    with progress_bar("Simulating") as progress:
+        summary = compare(spec, numbers, out, progress, jobs)
+    bench.print_summary(summary, out)
+
+
+def _hardware(text: str, community: str) -> "Hardware":
+    from sim.bench.spec import Hardware
+
+    signal, _, address = text.partition("=")
+    host, _, port = address.rpartition(":")
+    if not (signal.isdecimal() and host and port.isdecimal() and 0 < int(port) < 65_536):
+        raise InputError(f"--hardware: {text!r} is not of the form 114=127.0.0.1:161")
+    return Hardware(int(signal), host.strip("[]"), int(port), community)
+
+
+def register(app: typer.Typer, sim: typer.Typer) -> None:
+    sim.command()(run)
