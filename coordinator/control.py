@@ -55,6 +55,15 @@ class CorridorControl:
     def subscriptions(self) -> list[str]:
         return [messages.topic(kind, self.corridor.id) for kind in (Forecast, Status, StageCall)]
 
+    def obey(self, orders: OperatorOrders, now_s: float) -> None:
+        """New orders do not wait for the next stage."""
+        if orders != self.orders and self._next:
+            self._next = self._next[0], min(self._next[1], now_s)
+        self.orders = orders
+
+    def silence_s(self, signal_id: int, now_s: float) -> float:
+        return abs(now_s - self._heard_s.get(signal_id, -math.inf))
+
     def on_message(self, publication: Publication, now_s: float) -> None:
         try:
             message = messages.decode(publication)
@@ -250,9 +259,7 @@ class CorridorControl:
         return publications
 
     def _heard(self, now_s: float) -> list[Signal]:
-        return [
-            s for s in self.corridor.signals if abs(now_s - self._heard_s.get(s.id, -math.inf)) <= SILENT_S
-        ]
+        return [s for s in self.corridor.signals if self.silence_s(s.id, now_s) <= SILENT_S]
 
     def _answered(self, signal_id: int) -> bool:
         forecast = self.forecasts.get(signal_id)

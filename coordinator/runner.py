@@ -86,11 +86,14 @@ class Runner:
         await asyncio.gather(*tasks, return_exceptions=True)
 
     def problems(self) -> Iterator[str]:
-        for name, corridor in self._corridors.items():
-            if corridor.rivals:
-                yield f"corridor {name} is also claimed by: {', '.join(sorted(corridor.rivals))}"
-            if corridor.failure:
-                yield f"corridor {name}: the last stage failed: {corridor.failure}"
+        return (text for name in self._corridors for text in self.problems_of(name))
+
+    def problems_of(self, name: str) -> Iterator[str]:
+        corridor = self._corridors[name]
+        if corridor.rivals:
+            yield f"corridor {name} is also claimed by: {', '.join(sorted(corridor.rivals))}"
+        if corridor.failure:
+            yield f"corridor {name}: the last stage failed: {corridor.failure}"
 
     def metrics(self) -> Iterator[Metric]:
         yield Metric("tscs_coordinator_stray_messages_total", self.stray_messages)

@@ -20,6 +20,7 @@ Heading = Annotated[float, Meta(ge=0, le=360)]
 Coordinate = Annotated[float, Meta(ge=-1e6, le=1e6)]
 Flow = Annotated[float, Meta(ge=0, le=30_000)]
 Label = Annotated[str, Meta(min_length=1, max_length=32)]
+Identifier = Annotated[str, Meta(pattern=r"\A[A-Za-z0-9][A-Za-z0-9_-]{0,63}\Z")]  # safe in an MQTT topic
 Turn = Literal["u-turn", "left", "through", "right"]
 
 
@@ -149,7 +150,7 @@ class Corridor(Record, frozen=True, kw_only=True):
     """What a corridor file holds."""
 
     format: int
-    id: Annotated[str, Meta(pattern=r"\A[A-Za-z0-9][A-Za-z0-9_-]{0,63}\Z")]  # used in MQTT topics
+    id: Identifier
     name: str = ""
     latitude_deg: Annotated[float, Meta(ge=-85, le=85)] = 0.0  # of the origin, WGS-84
     longitude_deg: Annotated[float, Meta(ge=-180, le=180)] = 0.0

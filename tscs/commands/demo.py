@@ -11,7 +11,9 @@ from tscs.terminal import progress_bar
 
 def demo(
     out: bench.Out = Path("out"),
-    minutes: Annotated[int, typer.Option(min=1, max=1440, help="Simulated time after the warm-up.")] = 30,
+    minutes: Annotated[
+        int | None, typer.Option(min=1, max=1440, help="Measured time; by default 30, or 480 with --serve.")
+    ] = None,
     serve: Annotated[
         bool, typer.Option("--serve", help="Run it live instead, with the operator console.")
     ] = False,
@@ -25,7 +27,9 @@ def demo(
     from sim.scenario import Scenario
 
     corridor = example_corridor()
-    spec = RunSpec(scenario=Scenario(corridor=corridor, minutes=minutes), transport="wire")
+    spec = RunSpec(
+        scenario=Scenario(corridor=corridor, minutes=minutes or (480 if serve else 30)), transport="wire"
+    )
     if serve:
         from sim.live import serve_live
 

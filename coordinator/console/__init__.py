@@ -1,0 +1,1 @@
+"""The operator console: a JSON API, and one page that uses it."""

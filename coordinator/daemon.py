@@ -1,0 +1,77 @@
+"""The coordinator on the wall clock, with its broker, solvers, history and console."""
+
+import asyncio
+import time
+from contextlib import AsyncExitStack
+
+from coordinator.config import Centre, SolverSettings
+from coordinator.console.server import open_console
+from coordinator.control import CorridorControl
+from coordinator.desk import Desk
+from coordinator.history import History
+from coordinator.runner import Runner
+from coordinator.solvers import Solver
+from coordinator.solvers.pool import ProcessPool
+from coordinator.stage import warm_up
+from protocols.mosquitto import coordinator_user
+from protocols.mqtt import MqttLink
+from protocols.service import Service, configure_logging, state_directory
+
+HISTORY_FILE = "history.sqlite"
+_TICK_S = 0.25
+
+
+def _solver(settings: SolverSettings) -> Solver:
+    if settings.scheduler is None:
+        return ProcessPool(settings.workers, warm_up)
+    from coordinator.solvers.cluster import DaskCluster
+
+    return DaskCluster(settings.scheduler, warm_up)
+
+
+async def serve(centre: Centre) -> None:
+    """Until SIGTERM or SIGINT. The plans that it has sent then run out by themselves."""
+    settings, folder = centre.settings, centre.folder
+    configure_logging(settings.service.log_level)
+    controls = {name: CorridorControl(*each, settings.id) for name, each in centre.corridors.items()}
+    topics = [topic for control in controls.values() for topic in control.subscriptions()]
+    mqtt = MqttLink(
+        settings.mqtt, coordinator_user(settings.id), topics, lambda m: runner.on_message(m), folder
+    )
+    solver = _solver(settings.solver)
+    async with AsyncExitStack() as stack:
+        history = History(state_directory(settings.state_directory, folder) / HISTORY_FILE)
+        stack.callback(history.close)
+        desk = Desk(
+            controls, history, time.time, centre.zone, settings.default_directive, settings.retention_days
+        )
+        stack.push_async_callback(desk.flush)
+        runner: Runner = Runner(settings.id, controls, solver, mqtt.publish, desk.on_decision)
+        desk.alarms_of = lambda name: [*mqtt.problems(), *desk.problems(), *runner.problems_of(name)]
+        service = Service(
+            "coordinator",
+            settings.service,
+            lambda: (*mqtt.problems(), *desk.problems(), *runner.problems()),
+            lambda: (*runner.metrics(), *mqtt.metrics()),
+        )
+        await stack.enter_async_context(service)
+        if settings.console:
+            await stack.enter_async_context(open_console(desk, settings.console, folder))
+        stack.push_async_callback(solver.close)
+        stack.push_async_callback(runner.close)
+        warm = asyncio.Event()
+
+        async def control() -> None:
+            await solver.start()
+            warm.set()
+            while True:
+                desk.tick()
+                runner.tick()
+                service.progress()
+                await asyncio.sleep(_TICK_S)
+
+        async def listen() -> None:
+            await warm.wait()
+            await mqtt.run()
+
+        await service.run(control(), listen(), desk.keep_writing())

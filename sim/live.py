@@ -1,0 +1,67 @@
+"""A bench run, paced for watching, with the operator console on it."""
+
+import asyncio
+import tempfile
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+from datetime import UTC
+from pathlib import Path
+
+from coordinator.console.server import open_console
+from coordinator.console.settings import ConsoleSettings, Role, User
+from coordinator.desk import Desk
+from coordinator.history import History
+from coordinator.stage import warm_up
+from protocols.mosquitto import new_password
+from protocols.service import Service, ServiceSettings
+from sim.bench.loop import Bench, quiet_logs
+from sim.bench.spec import RunSpec
+
+HEAD_START_S = 360  # run at full speed, so that the first page has something to show
+_ROLES: tuple[Role, ...] = ("operator", "viewer")
+
+
+@asynccontextmanager
+async def _console(desk: Desk, port: int, folder: Path) -> AsyncIterator[None]:
+    passwords = {role: new_password()[:12] for role in _ROLES}
+    for role, password in passwords.items():
+        (folder / role).write_text(password)
+    users = tuple(User(name=role, role=role, password_file=role) for role in _ROLES)
+    async with open_console(desk, ConsoleSettings(port=port, users=users), folder) as bound:
+        print(f"Console: http://127.0.0.1:{bound}/")
+        for role, password in passwords.items():
+            print(f"Log in as {role} with the password {password}")
+        print("Press Ctrl-C to stop.", flush=True)
+        yield
+
+
+async def _drive(bench: Bench, desk: Desk, until_s: float, speed: float) -> None:
+    assert bench.system is not None
+    while bench.traffic.time_s < until_s:
+        began_s = time.monotonic()
+        await bench.step()
+        while bench.system.decisions:
+            desk.on_decision(bench.system.decisions.pop(0))
+        desk.tick()
+        await desk.flush()
+        await asyncio.sleep(began_s + 1 / speed - time.monotonic())
+
+
+def serve_live(spec: RunSpec, port: int, speed: float) -> None:
+    """Until the scenario ends, or SIGINT or SIGTERM."""
+
+    async def watch(folder: Path, history: History) -> None:
+        async with Bench(spec) as bench, Service("demo", ServiceSettings()) as service:
+            system, scenario = bench.system, bench.scenario
+            assert system is not None and system.control is not None
+            desk = Desk({scenario.corridor.id: system.control}, history, lambda: system.now_s, UTC)
+            await _drive(bench, desk, scenario.start_s + HEAD_START_S, speed=float("inf"))
+            async with _console(desk, port, folder):
+                await service.run(_drive(bench, desk, scenario.end_s, speed))
+
+    print("Starting the simulation.", flush=True)
+    quiet_logs()
+    warm_up()
+    with tempfile.TemporaryDirectory() as name, closing(History(Path(name) / "history.sqlite")) as history:
+        asyncio.run(watch(Path(name), history))
