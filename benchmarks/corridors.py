@@ -6,6 +6,7 @@ from pathlib import Path
 from corridor.utdf import import_corridor, read_utdf
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+CACHE = Path("out/runs")  # finished runs, so that a benchmark resumes
 BENCHMARKS = {
     "mcclintock": ("tempe_citywide_am.csv", (99, 114, 115, 116, 130)),
     "university": ("tempe_citywide_am.csv", (38, 39, 40, 41, 43, 44, 45, 46)),

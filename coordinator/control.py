@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from msgspec import structs
 
 from coordinator.adoption import judge, pattern_hold_s, same_times, share_a_cycle
+from coordinator.coupling import coupled_signals
 from coordinator.decisions import Decision, OperatorOrders, SignalDecision
 from coordinator.optimizer.problem import Problem, SignalState, demand_of
 from coordinator.optimizer.search import Solution
@@ -45,6 +46,7 @@ class CorridorControl:
         self._id = coordinator_id
         self._signals = {signal.id: signal for signal in corridor.signals}
         self._busiest = max(corridor.signals, key=lambda signal: sum(a.volume_vph for a in signal.approaches))
+        self._coupled = coupled_signals(corridor) if tuning.drop_coordination else set(self._signals)
         self._heard_s: dict[int, float] = {}
         self._sent: dict[int, PlanOrder] = {}
         self._changed_s: dict[Stage, float] = {}
@@ -249,7 +251,7 @@ class CorridorControl:
                 directive=decision.directive,
                 timing=decision.after,
                 early_end=self.tuning.early_end,
-                coordinated=not self.tuning.drop_coordination or self.orders.fixed_cycle_s is not None,
+                coordinated=decision.signal in self._coupled or self.orders.fixed_cycle_s is not None,
                 major_weight=self.tuning.major_weight,
                 minor_weight=self.tuning.minor_weight,
             )

@@ -28,7 +28,7 @@ class Tuning(Record, frozen=True, kw_only=True):
     early_end: bool = True
     lead_lag: bool = False
     half_cycles: bool = True
-    drop_coordination: bool = False
+    drop_coordination: bool = True
 
     def __post_init__(self) -> None:
         if self.min_cycle_s > self.max_cycle_s:

@@ -5,8 +5,7 @@ from typing import Literal
 Demand = Literal["steady", "peak", "shift"]
 Transport = Literal["wire", "memory"]
 ActiveDelivery = Literal["pattern", "phase-control"]
-Comparator = Literal["retimed", "webster", "free", "max-pressure"]
-Arm = Literal["baseline", "adaptive", "retimed", "webster", "free", "max-pressure"]
+Arm = Literal["baseline", "adaptive", "retimed", "webster", "free", "max-pressure", "nema"]
 Fault = Literal[
     "coordinator-crash",
     "broker-restart",

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from corridor.capacity import END_GAIN_S, START_LOSS_S, stop_loss_s
+from corridor.capacity import END_GAIN_S, SNEAKERS_VEH, START_LOSS_S, permitted_flow_vps, stop_loss_s
 from corridor.model import Signal
 from edge_agent.observations import Outlook
 from edge_agent.phase_control.rings import Ending, RingWatch
@@ -24,8 +24,12 @@ PLATOON_S = 8  # arrivals this soon after a green begins still meet its queue
 DELAY_RATE_MEMORY_S = 400.0
 DELAY_RATE_SHARE = 1.0
 PEDESTRIAN_WEIGHT = 1.0  # a push-button call, in vehicles
-PERMITTED_WAIT_S = 10.0  # for a gap, after the green of a permitted left turn begins
-PERMITTED_SHARE = 0.5  # of saturation flow, for such a turn
+GAP_WAIT_S = 6.0  # of a permitted left turn, once the opposing queue has gone
+# A queue that outlasts a cycle is longer than the detectors can tell, and will miss further greens.
+PATIENCE_S = 120.0
+MAX_URGENCY = 3.0
+HIDDEN_VEH = 3.0  # per lane, for each further `PATIENCE_S`
+USUAL_SHARE = 0.8  # of its usual green, that a phase in another ring is expected to use
 RIGHT_ON_RED_WEIGHT = 0.6  # some of these vehicles need no green
 STOP_WEIGHT = 1.0
 YELLOW_S = END_GAIN_S
@@ -38,6 +42,8 @@ class _Group(NamedTuple):
     stop_s: float
     phases: tuple[int, ...]  # in which it flows freely
     yielding: tuple[int, ...]  # in which it must find gaps
+    lanes: int
+    opposing: tuple[str, ...]
 
 
 class HoldingCosts:
@@ -46,13 +52,16 @@ class HoldingCosts:
         self._groups = []
         for approach, group in signal.lane_groups():
             movement = group.main_movement
-            opposed = movement.turn in ("left", "u-turn") and bool(signal.opposing_groups(approach))
+            opposing = tuple(each.id for each in signal.opposing_groups(approach))
+            opposed = movement.turn in ("left", "u-turn") and bool(opposing)
             yielding = movement.permitted_phases if opposed else ()
             weight = RIGHT_ON_RED_WEIGHT if movement.turn == "right" and movement.right_on_red else 1.0
             phases = tuple(number for number in group.served_by if number not in yielding)
             if group.served_by:
                 stop_s = STOP_WEIGHT * stop_loss_s(approach.speed_mps)
-                self._groups.append(_Group(group.id, approach.major, weight, stop_s, phases, yielding))
+                self._groups.append(
+                    _Group(group.id, approach.major, weight, stop_s, phases, yielding, group.lanes, opposing)
+                )
         self._rows = {
             number: [
                 row for row, group in enumerate(self._groups) if number in (group.phases or group.yielding)
@@ -81,35 +90,72 @@ class HoldingCosts:
     def queue_veh(self, number: int, outlook: Mapping[str, Outlook]) -> float:
         return sum(outlook[self._groups[row].id].queue_veh for row in self._rows[number])
 
-    def costs_veh_s(self, ending: Ending, outlook: Mapping[str, Outlook]) -> NDArray[np.float64]:
+    def costs_veh_s(
+        self, ending: Ending, outlook: Mapping[str, Outlook], now_s: float
+    ) -> NDArray[np.float64]:
         """The delay, less a constant, of ending these greens after each of `HOLDS_S`."""
-        seen = [outlook[group.id] for group in self._groups]
-        queues_veh = self._queues_veh(seen)
-        starts_s = self._watch.starts_after_s(
-            ending, lambda n, start_s: self._length_s(n, start_s, seen, queues_veh)
-        )
+        watch, seen = self._watch, [outlook[group.id] for group in self._groups]
+        urgencies = [min(max(each.busy_s / PATIENCE_S, 1.0), MAX_URGENCY) for each in seen]
+        queues_veh = self._queues_veh(seen, urgencies)
+
+        def length_s(number: int, start_s: float) -> float:
+            if not start_s and number in watch.green_since_s:
+                return self._left_s(number, now_s, seen, queues_veh)
+            return self._length_s(number, start_s, seen, queues_veh)
+
+        starts_s, barrier_s, slack_s = watch.schedule(ending, length_s)
         rows, facts = [], []
         for row, group in enumerate(self._groups):
-            green_s = min(
-                [starts_s.get(number, math.inf) for number in group.phases]
-                + [starts_s.get(number, math.inf) + PERMITTED_WAIT_S for number in group.yielding]
-            )
-            greens = [number for number in group.phases if number in self._watch.green_since_s]
-            if green_s == math.inf or any(number not in ending.phases for number in greens):
+            greens = [number for number in group.phases if number in watch.green_since_s]
+            if greens and any(number not in ending.phases for number in greens):
                 continue  # This choice does not touch the group.
+            green_s = min([starts_s.get(number, math.inf) for number in group.phases], default=math.inf)
             sat_vps = seen[row].sat_flow_vph / 3600
-            gaps = any(number in ending.phases for number in group.yielding)
-            flowing_vps = sat_vps if greens else PERMITTED_SHARE * sat_vps if gaps else 0.0
-            red_s = min(green_s + START_LOSS_S, HORIZON_S - len(HOLDS_S) - PLATOON_S)
-            rows.append(seen[row])
-            facts.append((queues_veh[row], flowing_vps, sat_vps, red_s, group.stop_s, self._weights[row]))
-        walkers = sum(number in starts_s for number in self._watch.ped_called_since_s)
+            flowing_vps = sat_vps if greens else 0.0
+            if group.yielding:
+                opposing = [outlook[name] for name in group.opposing]
+                green_s = self._turn_s(group, queues_veh[row], seen[row], opposing, starts_s, green_s)
+                if not (greens or set(group.yielding).isdisjoint(ending.phases)):
+                    flowing_vps = group.lanes * _gaps_vps(opposing) * all(o.queue_veh < 1 for o in opposing)
+            if green_s < math.inf:
+                red_s = min(green_s + START_LOSS_S, HORIZON_S - len(HOLDS_S) - PLATOON_S)
+                weight, free_s = self._weights[row] * urgencies[row], slack_s * (green_s >= barrier_s)
+                rows.append(seen[row])
+                facts.append((queues_veh[row], flowing_vps, sat_vps, red_s, group.stop_s, weight, free_s))
+        walkers = sum(number in starts_s for number in watch.ped_called_since_s)
         per_s = PEDESTRIAN_WEIGHT * walkers - DELAY_RATE_SHARE * self._delay_rate_veh
-        return per_s * HOLDS_S + (_red_delays_veh_s(rows, np.array(facts)) if rows else 0.0)
+        put_off_s = np.maximum(HOLDS_S - int(slack_s), 0)
+        return per_s * put_off_s + (_red_delays_veh_s(rows, np.array(facts)) if rows else 0.0)
 
-    def _queues_veh(self, seen: list[Outlook]) -> list[float]:
+    def _turn_s(
+        self,
+        group: _Group,
+        queue_veh: float,
+        own: Outlook,
+        opposing: list[Outlook],
+        starts_s: Mapping[int, float],
+        protected_s: float,
+    ) -> float:
+        """When a left turn can next expect to go: through gaps if they suffice, or else on its arrow."""
+        number = min(group.yielding, key=lambda each: starts_s.get(each, math.inf))
+        start_s = starts_s.get(number, math.inf)
+        if start_s >= protected_s:
+            return protected_s
+        green_s = self._watch.usual_green_s[number]
+        blocked_s = min(max(_clear_s(each, each.queue_veh, start_s) for each in opposing), green_s)
+        room_veh = SNEAKERS_VEH + group.lanes * _gaps_vps(opposing) * (green_s - blocked_s)
+        wanted_veh = queue_veh + own.flow_vph / 3600 * (start_s + green_s) + 1
+        gap_s = start_s + blocked_s + GAP_WAIT_S
+        if protected_s == math.inf:
+            return gap_s
+        return min(gap_s + max(1 - room_veh / wanted_veh, 0.0) * (protected_s - gap_s), protected_s)
+
+    def _queues_veh(self, seen: list[Outlook], urgencies: list[float]) -> list[float]:
         """A detector's call proves that somebody waits, whatever the estimate says."""
-        queues_veh = [group.queue_veh for group in seen]
+        queues_veh = [
+            max(each.queue_veh, HIDDEN_VEH * group.lanes * (urgency - 1))
+            for each, group, urgency in zip(seen, self._groups, urgencies, strict=True)
+        ]
         watch = self._watch
         for number in watch.called_since_s:
             rows = self._rows[number]
@@ -117,23 +163,38 @@ class HoldingCosts:
                 queues_veh[rows[0]] += max(0.0, 1 - sum(queues_veh[row] for row in rows))
         return queues_veh
 
+    def _left_s(self, number: int, now_s: float, seen: list[Outlook], queues_veh: list[float]) -> float:
+        watch = self._watch
+        usual_end_s = watch.green_since_s[number] + USUAL_SHARE * watch.usual_green_s[number]
+        clear_s = [_clear_s(seen[row], queues_veh[row], 0.0) for row in self._rows[number]]
+        green_s = max(watch.earliest_end_s(number) - now_s, usual_end_s - now_s, 0.0, *clear_s)
+        return green_s + watch.phases[number].clearance_s
+
     def _length_s(self, number: int, start_s: float, seen: list[Outlook], queues_veh: list[float]) -> float:
         watch, phase = self._watch, self._watch.phases[number]
         green_s, coming_veh = watch.usual_green_s[number], 0.0
         for row in self._rows[number]:
-            flow_vps, sat_vps = seen[row].flow_vph / 3600, seen[row].sat_flow_vph / 3600
-            coming_veh += flow_vps * start_s
-            clear_s = (queues_veh[row] + flow_vps * start_s) / max(sat_vps - flow_vps, 0.3 * sat_vps, 0.01)
-            green_s = max(green_s, START_LOSS_S + clear_s)
+            coming_veh += seen[row].flow_vph / 3600 * start_s
+            green_s = max(green_s, START_LOSS_S + _clear_s(seen[row], queues_veh[row], start_s))
         if phase.ped_recall or number in watch.ped_called_since_s:
             green_s = max(green_s, phase.ped_time_s)
         chance = 1.0 if number in watch.called_since_s else 1 - math.exp(-coming_veh)
         return chance * (green_s + phase.clearance_s)
 
 
+def _clear_s(group: Outlook, queue_veh: float, start_s: float) -> float:
+    """How long a queue takes to clear, if its green begins after `start_s`."""
+    flow_vps, sat_vps = group.flow_vph / 3600, group.sat_flow_vph / 3600
+    return (queue_veh + flow_vps * start_s) / max(sat_vps - flow_vps, 0.3 * sat_vps, 0.01)
+
+
+def _gaps_vps(opposing: list[Outlook]) -> float:
+    return permitted_flow_vps(sum(each.flow_vph for each in opposing) / 3600)
+
+
 def _red_delays_veh_s(groups: list[Outlook], facts: NDArray[np.float64]) -> NDArray[np.float64]:
     """For each hold, the weighted delay of these groups until the queue of their next green has gone."""
-    queue_veh, flowing_vps, sat_vps, red_s, stop_s, weight = facts.T[:, :, None]
+    queue_veh, flowing_vps, sat_vps, red_s, stop_s, weight, free_s = facts.T[:, :, None]
     arrivals = np.zeros((len(groups), HORIZON_S + 1))
     for row, group in zip(arrivals, groups, strict=True):
         known = len(group.arrivals_veh)
@@ -148,7 +209,8 @@ def _red_delays_veh_s(groups: list[Outlook], facts: NDArray[np.float64]) -> NDAr
     queue = backlog - np.minimum(np.minimum.accumulate(backlog, axis=1), 0.0)
     stop_at = slice(yellow_s, len(seconds))
     left_veh = queue[:, stop_at] - arrived[:, stop_at]  # add what has arrived, to get the queue in red
-    rows, go_at = np.arange(len(groups))[:, None], HOLDS_S + red_s.astype(np.int64)
+    rows = np.arange(len(groups))[:, None]
+    go_at = np.maximum(HOLDS_S - free_s.astype(np.int64), 0) + red_s.astype(np.int64)
     arrived_by_green = arrived[rows, go_at]
     waiting_veh = left_veh + arrived_by_green
     joining_vps = (arrived[rows, go_at + PLATOON_S] - arrived_by_green) / PLATOON_S

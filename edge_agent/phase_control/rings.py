@@ -23,6 +23,12 @@ class Ending(NamedTuple):
     at_barrier: bool
 
 
+class Schedule(NamedTuple):
+    starts_s: dict[int, float]
+    barrier_s: float  # when the next barrier is crossed
+    slack_s: float  # a hold this long does not put that off, because another ring needs the time
+
+
 class RingWatch:
     def __init__(self, signal: Signal) -> None:
         self.phases = signal.phase_table()
@@ -80,10 +86,11 @@ class RingWatch:
             return [Ending(tuple(greens), index, True)]
         return []
 
-    def starts_after_s(self, ending: Ending, length_s: Callable[[int, float], float]) -> dict[int, float]:
+    def schedule(self, ending: Ending, length_s: Callable[[int, float], float]) -> Schedule:
         """When each phase would turn green, once round, if these greens ended now.
 
-        `length_s(phase, start_s)` is the time that a phase would take, with its clearance.
+        `length_s(phase, start_s)` is the time that a phase would take, with its clearance. For a green that
+        shows, and is not ending, it is asked with a start of 0 for the time that is left.
         """
         starts_s: dict[int, float] = {}
 
@@ -94,14 +101,23 @@ class RingWatch:
             return time_s
 
         barrier_s = max(self.phases[number].clearance_s for number in ending.phases)
-        own_rings = self.groups[ending.group]
+        own_rings, slack_s = self.groups[ending.group], 0.0
         if not ending.at_barrier:
             ring = next(ring for ring in own_rings if ending.phases[0] in ring)
             place = ring.index(ending.phases[0]) + 1
+            others_s = [self._left_s(other, length_s) for other in own_rings if other is not ring]
             barrier_s, own_rings = run(ring[place:], barrier_s), (ring[:place],)
+            slack_s = max(max(others_s, default=0.0) - barrier_s, 0.0)
+        crossing_s = barrier_s = barrier_s + slack_s
         for rings in [*self.groups[ending.group + 1 :], *self.groups[: ending.group], own_rings]:
             barrier_s = max([run(ring, barrier_s) for ring in rings])
-        return starts_s
+        return Schedule(starts_s, crossing_s, slack_s)
+
+    def _left_s(self, ring: tuple[int, ...], length_s: Callable[[int, float], float]) -> float:
+        """Until a ring is ready for the barrier."""
+        showing = [place for place, number in enumerate(ring) if number in self.green_since_s]
+        first = showing[0] if showing else len(ring) - 1
+        return sum(length_s(number, 0.0) for number in ring[first:])
 
     def _called_after(self, rings: tuple[tuple[int, ...], ...], number: int) -> bool:
         ring = next(ring for ring in rings if number in ring)

@@ -93,7 +93,7 @@ class PhaseTimer:
             left_s = max(left_s, watch.green_since_s[number] + 0.8 * planned_s - now_s)
         if left_s < 1:
             return True
-        costs = self._costs.costs_veh_s(ending, outlook)
+        costs = self._costs.costs_veh_s(ending, outlook, now_s)
         if anchored:
             costs = costs + PULL * (HOLDS_S - due_in_s) ** 2
         return int(np.argmin(costs[: int(left_s) + 1])) == 0

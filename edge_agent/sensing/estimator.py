@@ -236,7 +236,12 @@ class TrafficEstimator:
             for queue, row in zip(model.groups, rows, strict=True):
                 valid = self._age_s(model, queue, now_s) <= _STALE_S
                 outlook[queue.group.id] = Outlook(
-                    valid, queue.queue_veh, row, queue.flow_per_s * 3600, queue.sat_flow_per_s * 3600
+                    valid,
+                    queue.queue_veh,
+                    row,
+                    queue.flow_per_s * 3600,
+                    queue.sat_flow_per_s * 3600,
+                    queue.busy_s,
                 )
         return outlook
 

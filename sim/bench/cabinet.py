@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 
@@ -31,7 +32,7 @@ _STATUS = (
 )
 
 
-class Cabinet:
+class Cabinet(ABC):
     def __init__(self, signal: Signal, measured_from_s: float, tolerance_s: float = 0.05) -> None:
         self.signal = signal
         self.shown = Indications()
@@ -47,15 +48,17 @@ class Cabinet:
             self._changed_s = time_s
         self.shown = shown
 
-    async def open(self, stack: AsyncExitStack) -> None:
+    async def open(self, stack: AsyncExitStack) -> None:  # noqa: B027
         """Get ready to run."""
 
+    @abstractmethod
     async def link(self, stack: AsyncExitStack) -> ControllerLink:
         """A link for the edge agent."""
-        raise NotImplementedError
 
-    async def advance(self, time_s: int, actuations: Sequence[Actuation], ped_calls: Sequence[int]) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    async def advance(
+        self, time_s: int, actuations: Sequence[Actuation], ped_calls: Sequence[int]
+    ) -> None: ...
 
 
 class EmulatedCabinet(Cabinet):

@@ -21,6 +21,7 @@ _ARM_SOURCES: dict[Arm, tuple[str, ...]] = {
     "adaptive": ("coordinator", "edge_agent", "protocols", "sim/faults.py", "sim/roadside.py"),
     "retimed": ("coordinator", "sim/comparators"),
     "webster": ("sim/comparators",),
+    "nema": ("sim/comparators",),
     "free": ("sim/comparators",),
     "max-pressure": ("sim/comparators",),
 }

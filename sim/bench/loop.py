@@ -23,6 +23,7 @@ from sim.bench.result import ControlResult, QueueReading, RunResult
 from sim.bench.spec import RunSpec
 from sim.bench.system import AdaptiveSystem
 from sim.comparators.max_pressure import MaxPressure
+from sim.comparators.nema import nema_programs
 from sim.comparators.webster import webster_programs
 from sim.faults import FaultInjector
 from sim.traffic.simulation import Programs, Traffic
@@ -30,21 +31,23 @@ from sim.traffic.simulation import Programs, Traffic
 _PROGRESS_STEP_S = 30
 _HARDWARE_LEAD_S = 4  # for building the network, before the wall clock starts to count
 _STANDING_HORIZON_S = 30
+# In these, SUMO times the signals itself and there are no cabinets.
+_SUMO_ARMS: dict[str, Programs] = {"webster": webster_programs, "nema": nema_programs}
 
 
 class Bench:
-    """Use with `async with`. With `programs`, SUMO times the signals itself and there are no cabinets."""
+    """Use with `async with`."""
 
     traffic: Traffic
 
-    def __init__(self, spec: RunSpec, programs: Programs | None = None) -> None:
+    def __init__(self, spec: RunSpec) -> None:
         if spec.hardware:
             start_s = int(time.time()) + _HARDWARE_LEAD_S
             spec = structs.replace(spec, scenario=structs.replace(spec.scenario, start_s=start_s))
         self.spec, self.scenario = spec, spec.scenario
         self.system = AdaptiveSystem(spec) if spec.arm == "adaptive" else None
         self.cabinets: dict[int, Cabinet] = {}
-        self._programs = webster_programs if spec.arm == "webster" else programs
+        self._programs = _SUMO_ARMS.get(spec.arm)
         self._stack = AsyncExitStack()
         self._fault: FaultInjector | None = None
         self._pressure: MaxPressure | None = None
@@ -90,7 +93,7 @@ class Bench:
             self._fault = FaultInjector(spec.fault, self.system) if spec.fault else None
         if spec.arm == "max-pressure":
             self._pressure = MaxPressure(self.traffic, [each.controller for each in self._emulated()])
-        if spec.record:
+        if spec.record and self.cabinets:
             self._tracer = Tracer(scenario, self.traffic)
 
     def _emulated(self) -> list[EmulatedCabinet]:
@@ -182,13 +185,11 @@ def quiet_logs() -> None:
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.ERROR))
 
 
-def run(
-    spec: RunSpec, progress: Callable[[float], None] = lambda _: None, programs: Programs | None = None
-) -> RunResult:
+def run(spec: RunSpec, progress: Callable[[float], None] = lambda _: None) -> RunResult:
     """In this process, which can then make no other run."""
 
     async def go() -> RunResult:
-        async with Bench(spec, programs) as bench:
+        async with Bench(spec) as bench:
             gc.freeze()  # The trips would otherwise be looked over again at every collection.
             scenario = bench.scenario
             while not bench.done:

@@ -57,7 +57,7 @@ class RunSpec(Struct, frozen=True, kw_only=True):
                 transport="memory",
                 fault=None,
             )
-        return hashlib.sha256(msgspec.json.encode(spec, order="deterministic")).hexdigest()[:32]
+        return hashlib.sha256(msgspec.json.encode(spec)).hexdigest()[:32]
 
     def __hash__(self) -> int:
         return hash(self.key())  # A plan holds a dict, so the fields themselves have no hash.

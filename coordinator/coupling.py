@@ -1,0 +1,19 @@
+"""Where keeping a cycle pays under phase control."""
+
+from corridor.model import Corridor
+
+# An edge sees a platoon from the moment that it leaves the signal upstream. With less warning than this, it
+# cannot fit a side street's green in between, and only a common cycle tells it when the platoon will come.
+WARNING_S = 15.0
+
+
+def coupled_signals(corridor: Corridor) -> set[int]:
+    """The signals at either end of a short link of the arterial."""
+    owners, coupled = corridor.node_owners(), set()
+    for signal in corridor.signals:
+        for approach in signal.approaches:
+            if approach.major and approach.from_node is not None:
+                upstream = owners[approach.from_node]
+                if upstream is not signal and approach.length_m / approach.speed_mps < WARNING_S:
+                    coupled |= {signal.id, upstream.id}
+    return coupled
