@@ -16,13 +16,13 @@ from typing import Any, Self
 from corridor.errors import InputError
 from protocols.mqtt import MqttSettings
 
-__all__ = ["EmbeddedBroker", "Mosquitto", "find_mosquitto"]
+__all__ = ["EmbeddedBroker", "Mosquitto", "find_mosquitto", "free_port"]
 
 HOST = "127.0.0.1"
 _START_TIMEOUT_S = 20.0
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.socket() as probe:
         probe.bind((HOST, 0))
         return int(probe.getsockname()[1])
@@ -32,7 +32,7 @@ class _LoopbackBroker(ABC):
     """Use with `async with`. After `stop`, `start` brings it back on the same port, knowing no client."""
 
     def __init__(self, port: int | None = None) -> None:
-        self.port = port or _free_port()
+        self.port = port or free_port()
 
     @property
     def settings(self) -> MqttSettings:

@@ -60,6 +60,18 @@ def unwrap(datagram: bytes) -> Message:
     return _binary(datagram)
 
 
+def envelope_name(datagram: bytes) -> str:
+    """The outermost layer, for a person. Raises MalformedError."""
+    unwrap(datagram)
+    if _TEXT.fullmatch(datagram):
+        return "RSU 4.1 text" if b"=" in datagram else "hex text"
+    if datagram.startswith(_DOT2_STARTS):
+        return "IEEE 1609.2 signed" if datagram[1] == 0x81 else "IEEE 1609.2 unsecured"
+    if datagram[0] in (0, 0x80) and datagram[1] >= _FIRST_UPER_ID:
+        return "bare frame"
+    return "WSMP" if datagram[0] in (3, 0x0B) else "a vendor's header"
+
+
 def from_text(text: bytes) -> bytes:
     """The bytes that hex digits, or the Payload line of an RSU 4.1 message, stand for."""
     if b"=" in text:

@@ -1,6 +1,6 @@
 """What makes a program a daemon: logs, secrets, health, metrics, systemd and a clean stop."""
 
-from protocols.service.lifecycle import Service, ServiceSettings, state_directory
+from protocols.service.lifecycle import Service, ServiceSettings, state_directory, state_path
 from protocols.service.logs import configure_logging
 from protocols.service.metrics import Metric, counter_metrics
 from protocols.service.secrets import FileName, find_file, read_secret
@@ -15,4 +15,5 @@ __all__ = [
     "find_file",
     "read_secret",
     "state_directory",
+    "state_path",
 ]

@@ -37,9 +37,13 @@ class ServiceSettings(Record, frozen=True, kw_only=True):
     port: Annotated[int, Meta(ge=0, le=65535)] | None = None  # of /health and /metrics; 0: any free one
 
 
-def state_directory(setting: str | None, folder: Path) -> Path:
+def state_path(setting: str | None, folder: Path) -> Path:
     """The setting, taken from `folder`; else systemd's state directory; else `state` in `folder`."""
-    path = folder / (setting or os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or "state")
+    return folder / (setting or os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or "state")
+
+
+def state_directory(setting: str | None, folder: Path) -> Path:
+    path = state_path(setting, folder)
     path.mkdir(parents=True, exist_ok=True)
     return path
 

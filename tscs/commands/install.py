@@ -1,0 +1,34 @@
+"""`tscs install`: the files that put a corridor into service."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tscs.terminal import CorridorFile, warn
+
+
+def install(
+    corridor_file: CorridorFile,
+    prefix: Annotated[Path, typer.Option(help="The folder to write etc/ in; / installs on this machine.")],
+    broker: Annotated[
+        str, typer.Option(help="The broker's name or address, as the edges reach it.")
+    ] = "127.0.0.1",
+    broker_port: Annotated[int, typer.Option(min=1, max=65_535, help="The broker's TLS port.")] = 8883,
+    coordinator: Annotated[str, typer.Option(help="The id of the coordinator that serves it.")] = "main",
+) -> None:
+    """Write systemd units, settings, passwords and Mosquitto's files. Settings and secrets that exist are kept."""
+    from corridor.files import load_corridor
+    from tscs.deployment import Deployment
+
+    corridor = load_corridor(corridor_file)
+    deployment = Deployment(prefix.resolve(), broker, broker_port, coordinator)
+    deployment.add(corridor)
+    print(f"Wrote {deployment.written} files under {prefix / 'etc'}, and kept {deployment.kept}.")
+    print(f"On the server: systemctl enable --now tscs-coordinator@{coordinator}")
+    print(f"At a signal:   systemctl enable --now tscs-edge@{corridor.id}-{corridor.signals[0].id}")
+    warn(deployment.warnings())
+
+
+def register(app: typer.Typer, sim: typer.Typer) -> None:
+    app.command()(install)

@@ -1,0 +1,38 @@
+"""`tscs probe`: the commissioning check."""
+
+import asyncio
+import json
+from typing import Annotated
+
+import typer
+
+from tscs.terminal import Settings, print_table
+
+
+def probe(
+    config: Settings,
+    seconds: Annotated[int, typer.Option(min=1, max=900, help="How long to watch detectors and radio.")] = 20,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
+) -> None:
+    """Check the controller and roadside unit named in an edge's settings. Writes nothing to either."""
+    from edge_agent import probe as probing
+    from edge_agent.config import load_site
+
+    findings = asyncio.run(probing.probe(load_site(config), seconds))
+    problems = sum(bool(each.action) for each in findings)
+    if as_json:
+        print(json.dumps({"format": 1, "findings": [each._asdict() for each in findings]}))
+    else:
+        rows = [
+            row
+            for each in findings
+            for row in (("!" * bool(each.action), each.topic, each.text), ("", "", each.action))
+            if row[2]
+        ]
+        print_table(("", "Topic", "Finding"), rows, labels=3)
+        print(f"\nFindings that need attention: {problems}.")
+    raise typer.Exit(problems > 0)
+
+
+def register(app: typer.Typer, sim: typer.Typer) -> None:
+    app.command()(probe)
