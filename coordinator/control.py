@@ -148,8 +148,9 @@ class CorridorControl:
         heard = self._heard(now_s)
         if not heard:
             return []
+        first: tuple[Stage, float] = ("major", now_s + FIRST_STAGE_WAIT_S)
         if self._next is None or self._next[1] > now_s + 300:  # The second case: our clock stepped back.
-            self._next = ("major", now_s + FIRST_STAGE_WAIT_S)
+            self._next = first
         stage, due_s = self._next
         if now_s < due_s and (self._serial or len(heard) < len(self._signals)):
             return []

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Annotated, Literal, get_args
 
-from msgspec import Meta
+from msgspec import Meta, field
 
 from coordinator.decisions import OperatorOrders
 from corridor.plan import Record
@@ -40,7 +40,7 @@ Schedule = Annotated[tuple[Period, ...], Meta(max_length=200)]
 
 class StandingOrders(Record, frozen=True, kw_only=True, omit_defaults=False):
     directive: Directive | None = None  # for the corridor, until it is changed; None: by the schedule
-    signals: dict[int, Directive] = {}
+    signals: dict[int, Directive] = field(default_factory=dict)
     schedule: Schedule = ()
     fixed_cycle_s: int | None = None
 

@@ -23,7 +23,7 @@ class Tuning(Record, frozen=True, kw_only=True):
     max_cycle_step_s: Step = 30
     max_offset_step_s: Step = 60
     max_split_step_s: Step = 30
-    major_weight: Weight = 1.0
+    major_weight: Weight = 2.0
     minor_weight: Weight = 1.0
     early_end: bool = True
     lead_lag: bool = False

@@ -27,7 +27,7 @@ def timing_sheet(corridor: Corridor) -> str:
         plan, phases = signal.plan, signal.phase_table()
         windows = phase_windows(plan, phases)
         for barrier, rings in enumerate(barrier_groups(plan.sequence), start=1):
-            for ring, number in ((index, each) for index, ring in enumerate(rings, start=1) for each in ring):
+            for ring, number in ((index, each) for index, own in enumerate(rings, start=1) for each in own):
                 phase, window = phases[number], windows[number]
                 rows.append(
                     (

@@ -80,7 +80,7 @@ def _named(place: str, data: Any) -> str:
     for key, index in re.findall(r"\.(\w+)|\[(\d+)\]", place):
         if not isinstance(data, dict if key else list):
             break
-        data = data.get(key) if key else data[int(index)]
+        data = data.get(key) if isinstance(data, dict) else data[int(index)]
         words += f".{key}" if key else _label(data, int(index))
     return f"{words.lstrip('.')}: " if words else ""
 

@@ -187,7 +187,7 @@ class Courier:
             spares=database.spares, downloads_s=(*self._ledger.recent_downloads_s(now_s), now_s)
         )
         table, modes = database.tables.split_table(spare), view.split_modes()
-        values = {
+        values: dict[Oid, int] = {
             (*ntcip.PATTERN_CYCLE_TIME, spare): plan.cycle_s,
             (*ntcip.PATTERN_OFFSET_TIME, spare): plan.offset_s,
             (*ntcip.PATTERN_SEQUENCE_NUMBER, spare): min(

@@ -65,4 +65,5 @@ class Receiver:
     async def run(self) -> None:
         """Receive until cancelled. A flood never keeps the event loop for longer than one batch."""
         while True:
-            await asyncio.sleep(0 if self.drain(_BATCH) == _BATCH else _REST_S)
+            flooded = self.drain(_BATCH) == _BATCH
+            await asyncio.sleep(0 if flooded else _REST_S)

@@ -37,7 +37,7 @@ class RecordingSettings(Record, frozen=True, kw_only=True):
     max_mb: Annotated[float, Meta(ge=1, le=100_000)] = 200.0
 
 
-class _Entry(Struct, frozen=True, array_like=True):
+class _Entry(Struct, array_like=True):
     pass
 
 

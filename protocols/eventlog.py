@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from enum import IntEnum
 from pathlib import Path
@@ -83,7 +83,7 @@ class EventLog:
                 file.writelines(lines)
 
 
-def table_rows(path: Path, columns: dict[str, tuple[str, ...]]) -> Iterator[tuple[int, list[str]]]:
+def table_rows(path: Path, columns: Mapping[str, tuple[str, ...]]) -> Iterator[tuple[int, list[str]]]:
     """The line number and the wanted cells of each row of a CSV file. Each column may have several names."""
     text = read_text(path, MAX_BYTES)
     separator = max(",;\t|", key=text[:4000].count)

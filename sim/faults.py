@@ -40,12 +40,11 @@ class FaultInjector:
             time_s >= recovery.began_s
             and recovery.agency_after_s is None
             and recovery.adaptive_after_s is None
-        ):
-            if self._controller.get([ntcip.SYSTEM_PATTERN_CONTROL]) == [ntcip.NO_PATTERN]:
-                recovery.agency_after_s = time_s - recovery.began_s
-        if time_s > recovery.repaired_s and recovery.adaptive_after_s is None:
-            if all(edge.agent and edge.agent.mode == "adaptive" and edge.agent.confirmed for edge in edges):
-                recovery.adaptive_after_s = time_s - recovery.repaired_s
+        ) and self._controller.get([ntcip.SYSTEM_PATTERN_CONTROL]) == [ntcip.NO_PATTERN]:
+            recovery.agency_after_s = time_s - recovery.began_s
+        running = all(edge.agent and edge.agent.mode == "adaptive" and edge.agent.confirmed for edge in edges)
+        if running and time_s > recovery.repaired_s and recovery.adaptive_after_s is None:
+            recovery.adaptive_after_s = time_s - recovery.repaired_s
 
     async def _set(self, broken: bool) -> None:
         system, edge, controller = self._system, self._edge, self._controller

@@ -142,11 +142,9 @@ def _report(
             for share, value in own:
                 chart.whisker(share, value, f"s{index}")
         figures.append(figure(STREET_NAMES[street], chart.svg))
-    rows = (
-        [*row[:2], change(cell.change_pct["major"]), row[3], change(cell.change_pct["minor"]), *row[5:]]
-        for cell in cells
-        if (row := cell.row())
-    )
+    rows: list[list[parts.Content]] = [list(cell.row()) for cell in cells]
+    for row, cell in zip(rows, cells, strict=True):
+        row[2], row[4] = (change(cell.change_pct[street]) for street in _STREETS)
     corridor, scenario = spec.scenario.corridor, spec.scenario
     return parts.page(
         "Study",

@@ -118,7 +118,8 @@ class Deployment:
             self._stale = centre / name
 
     def _write_broker(self) -> None:
-        rules, folders = [], {}
+        rules = []
+        folders: dict[str, Path] = {}
         for file in sorted((self._etc / "tscs").glob("coordinator-*/corridors/*.toml")):
             corridor, centre = load_corridor(file), file.parents[1]
             rules.append(mosquitto.access_list(corridor, centre.name.removeprefix("coordinator-")))

@@ -129,7 +129,7 @@ def signal_view(desk: Desk, name: str, signal: Signal) -> Json:
     advised = [
         each.after.plan for each in (journal.last.signals if journal.last else ()) if each.signal == signal.id
     ]
-    detectors = [
+    detectors: list[Json] = [
         {
             "channel": each.channel,
             "lane_group": group.id,

@@ -153,7 +153,7 @@ def _lengthen_short_splits(
         return splits_s[number] - lows_s[number]
 
     for rings in groups:
-        for ring, number in ((ring, number) for ring in rings for number in ring):
+        for ring, number in ((own, each) for own in rings for each in own):
             if spare_s(number) < -1:
                 warn(
                     f"phase {number}'s split of {splits_s[number]} s is below its minimum; made {lows_s[number]} s"

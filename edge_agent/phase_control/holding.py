@@ -22,12 +22,12 @@ HOLDS_S = np.arange(25)  # the holds that are compared
 HORIZON_S = 200  # arrivals beyond the outlook come at the mean rate
 PLATOON_S = 8  # arrivals this soon after a green begins still meet its queue
 DELAY_RATE_MEMORY_S = 400.0
-DELAY_RATE_SHARE = 1.0
+DELAY_RATE_SHARE = 0.8
 PEDESTRIAN_WEIGHT = 1.0  # a push-button call, in vehicles
 GAP_WAIT_S = 6.0  # of a permitted left turn, once the opposing queue has gone
 # A queue that outlasts a cycle is longer than the detectors can tell, and will miss further greens.
 PATIENCE_S = 120.0
-MAX_URGENCY = 3.0
+MAX_URGENCY = 1.0
 HIDDEN_VEH = 3.0  # per lane, for each further `PATIENCE_S`
 USUAL_SHARE = 0.8  # of its usual green, that a phase in another ring is expected to use
 RIGHT_ON_RED_WEIGHT = 0.6  # some of these vehicles need no green

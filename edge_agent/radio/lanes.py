@@ -87,7 +87,7 @@ class ApproachLine:
         nearest = min(present, key=lambda lane: abs(lane.right_m - right_m))
         odds = [0.0] * len(groups)
         for lane in self.lanes:
-            via = min(present, key=lambda each: abs(each.right_m - lane.right_m))  # noqa: B023
+            via = min(present, key=lambda each: abs(each.right_m - lane.right_m))
             excess = (via.right_m - right_m) ** 2 - (nearest.right_m - right_m) ** 2
             fit = math.exp(-excess / (2 * _LATERAL_SD_M**2)) if known else 1.0
             odds[lane.group] += (fit + 1e-3) * (groups[lane.group].volume_vph + 5) / groups[lane.group].lanes

@@ -37,7 +37,7 @@ def _capacity(queue: GroupQueue, greens: Greens, now_s: float, horizon_s: int) -
         capacity = np.maximum(capacity, permitted * permitted_per_s)
     if queue.right_on_red:
         capacity = np.maximum(capacity, queue.right_on_red_per_s())
-    return capacity
+    return np.asarray(capacity)
 
 
 def standing_queue(model: ApproachModel, queue: GroupQueue, arrivals: list[float]) -> float:

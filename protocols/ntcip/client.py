@@ -103,7 +103,7 @@ class SnmpLink:
             found = await asyncio.get_running_loop().getaddrinfo(
                 self._host, self._port, type=socket.SOCK_DGRAM
             )
-            address = (min(found)[4][0], self._port)  # IPv4, where the name has both kinds
+            address = (str(min(found)[4][0]), self._port)  # IPv4, where the name has both kinds
             if isinstance(self._credentials, Community):
                 self._channel = await _CommunityChannel(self._credentials).open(address)
             else:

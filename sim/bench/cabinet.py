@@ -140,7 +140,9 @@ class HardwareCabinet(Cabinet):
                 (ntcip.PHASE_CONTROL_GROUP_VEH_CALL, self._groups, called),
                 (ntcip.PHASE_CONTROL_GROUP_PED_CALL, self._groups, phase_mask(pressed)),
             ]
-        pairs = [((*column, g), mask >> 8 * (g - 1) & 0xFF) for column, rows, mask in masks for g in rows]
+        pairs: list[tuple[Oid, int]] = [
+            ((*column, g), mask >> 8 * (g - 1) & 0xFF) for column, rows, mask in masks for g in rows
+        ]
         try:
             if pairs != self._written or round(time.time() * SLOTS_PER_S) % SLOTS_PER_S == 0:
                 await self._link.set(pairs)

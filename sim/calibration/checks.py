@@ -91,9 +91,9 @@ def _volumes(scenario: Scenario, runs: Sequence[RunResult]) -> Finding:
         greens_s = {p.number: signal.plan.splits_s[p.number] - p.clearance_s for p in signal.phases}
         for approach, group in signal.lane_groups():
             if 0 < group.volume_vph < 0.9 * capacity_vph(signal, approach, group, greens_s):
-                for each in group.movements:
-                    key = signal.id, group.id, each.turn
-                    counted[key] = counted.get(key, 0.0) + each.volume_vph
+                for movement in group.movements:
+                    key = signal.id, group.id, movement.turn
+                    counted[key] = counted.get(key, 0.0) + movement.volume_vph
     hours = len(runs) * scenario.measured_s / 3600
     off = [
         f"{' '.join(map(str, key))}: {served[key] / hours:.0f} of {vph:.0f} veh/h"

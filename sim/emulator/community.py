@@ -117,8 +117,8 @@ def answer(controller: Controller, data: bytes, communities: Collection[bytes]) 
     try:
         (_, version), (_, community), (kind, pdu) = _elements(_element(data, 0)[1])
         (_, request_id), (_, first), (_, second), (_, bindings) = _elements(pdu)
-        numbers = (max(int.from_bytes(each, signed=True), 0) for each in (first, second))
-        request = _Request(int.from_bytes(version), community, kind, request_id, *numbers, bindings=bindings)  # type: ignore[misc]
+        singles, repeats = (max(int.from_bytes(each, signed=True), 0) for each in (first, second))
+        request = _Request(int.from_bytes(version), community, kind, request_id, singles, repeats, bindings)
         kinds = {_V1: (_GET, _GET_NEXT, _SET), _V2C: (_GET, _GET_NEXT, _SET, _GET_BULK)}.get(
             request.version, ()
         )

@@ -125,8 +125,9 @@ class Unit:
                     timer = self._adopt(timer.zero + cycles * timer.cycle)
             leader_green = bool(greens >> (timer.leader - 1) & 1)
             timer.correct(self._true_zero(timer.plan.offset_s), self._correction, leader_green, now)
-        elif (plan := self.wanted.plan) and not (self.preempt or self.rings.inputs.flash):
-            if all(greens >> (number - 1) & 1 for number in plan.coordinated_phases):
+        elif plan := self.wanted.plan:
+            interrupted = self.preempt or self.rings.inputs.flash
+            if not interrupted and all(greens >> (number - 1) & 1 for number in plan.coordinated_phases):
                 self._adopt(self._true_zero(plan.offset_s), entering=True)
 
     def system_position(self) -> int:

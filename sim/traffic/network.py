@@ -103,7 +103,7 @@ def _nodes(streets: Streets) -> Iterator[Element]:
         points = [point for mouth in ends for point in mouth]
         if node.isdigit():
             centre = streets.centres[int(node)]
-            outline = sorted(points, key=lambda point: bearing_deg(centre, point))  # noqa: B023
+            outline = sorted(points, key=lambda point: bearing_deg(centre, point))
             kind = {"type": "traffic_light", "tl": node} if int(node) in signalled else {}
             yield xml("node", id=node, x=centre[0], y=centre[1], shape=_shape(outline), **kind)
         else:
