@@ -14,15 +14,31 @@ from sim.traffic.network import signal_links, write_xml, xml
 from sim.traffic.streets import Streets
 from sim.wiring import Indications
 
+_SLACK_S = 3  # It never serves a phase whose minimum green leaves less of the split than this.
+
 Groups = list[list[tuple[int, ...]]]  # by barrier group, then ring
 
 
-def without_push_buttons(corridor: Corridor) -> Corridor:
-    signals = (
-        structs.replace(signal, phases=tuple(structs.replace(p, ped_calls_per_h=0.0) for p in signal.phases))
-        for signal in corridor.signals
-    )
-    return structs.replace(corridor, signals=tuple(signals))
+def common_ground(corridor: Corridor) -> Corridor:
+    """The corridor without what SUMO's controller lacks: push buttons, and detectors in lanes that only yield."""
+
+    def plain(signal: Signal) -> Signal:
+        turns = [group.main_movement for _, group in signal.lane_groups()]
+        blind = {
+            number
+            for turn in turns
+            if turn.turn != "right" and not turn.phases
+            for number in turn.permitted_phases
+        }
+        phases = (
+            structs.replace(
+                p, ped_calls_per_h=0.0, recall="min" if p.recall == "none" and p.number in blind else p.recall
+            )
+            for p in signal.phases
+        )
+        return structs.replace(signal, phases=tuple(phases))
+
+    return structs.replace(corridor, signals=tuple(map(plain, corridor.signals)))
 
 
 def _groups(signal: Signal) -> Groups:
@@ -92,7 +108,9 @@ def _logic(signal: Signal, movements: list[Movement]) -> Element:
                 "phase",
                 name=names[number],
                 duration=99,
-                minDur=min(max(phase.min_green_s, phase.ped_time_s * phase.ped_recall), longest_s),
+                minDur=min(
+                    max(phase.min_green_s, phase.ped_time_s * phase.ped_recall), max(longest_s - _SLACK_S, 1)
+                ),
                 maxDur=longest_s,
                 vehext=phase.passage_s,
                 yellow=phase.yellow_s,

@@ -48,11 +48,16 @@ class PedCall(NamedTuple):
 def headway_tau_s(way: Way) -> float:
     """The time gap at which SUMO's drivers discharge at the lane group's saturation flow.
 
-    A headway is the gap plus the time to cover a car and its standing gap. The last term is fitted to SUMO:
+    A headway is the gap plus the time to cover a car and its standing gap. The last terms are fitted to SUMO:
     on a fast street a queue that is still gathering pace runs closer than a steady stream.
     """
     headway_s = 3600 * way.group.lanes / way.group.sat_flow_vph
-    return headway_s - (CAR_LENGTH_M + STANDING_GAP_M) / way.speed_mps + 0.01 * (way.speed_mps - 15)
+    return (
+        headway_s
+        - (CAR_LENGTH_M + STANDING_GAP_M) / way.speed_mps
+        + 0.01 * (way.speed_mps - 15)
+        + 0.012 * max(way.speed_mps - 18, 0)
+    )
 
 
 def _arrivals_s(chance: random.Random, rate_per_h: float, start_s: float, end_s: float) -> Iterator[float]:

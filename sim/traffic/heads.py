@@ -9,7 +9,20 @@ from sim.wiring import Indications
 
 
 def link_states(movements: Sequence[Movement], shown: Indications) -> str:
-    return "".join(_state(movement, shown) for movement in movements)
+    """On a circular green a right turn goes before the opposing left turn. It gives way only to an arrow."""
+    states = [(movement, _state(movement, shown)) for movement in movements]
+    taken = {
+        movement.exit_heading_deg for movement, state in states if state == "G" and movement.turn != "right"
+    }
+
+    def first(movement: Movement) -> bool:
+        return (
+            movement.turn == "right"
+            and bool(movement.permitted_phases)
+            and movement.exit_heading_deg not in taken
+        )
+
+    return "".join("G" if state == "g" and first(movement) else state for movement, state in states)
 
 
 def _state(movement: Movement, shown: Indications) -> str:

@@ -117,6 +117,10 @@ def _nodes(streets: Streets) -> Iterator[Element]:
             yield xml("node", id=node, x=ends[0][0][0], y=ends[0][0][1], shape=_shape(outline), **kind)
 
 
+# How far ahead a driver who must give way can see. At SUMO's 4.5 m, each all but stops for an empty road.
+SIGHT_M = 40
+
+
 def _connection(start: Edge, end: Edge, from_left: int, to_left: int, **more: object) -> Element:
     lanes = {"fromLane": start.lanes - 1 - from_left, "toLane": end.lanes - 1 - to_left}
     return xml("connection", from_=start.id, to=end.id, **lanes, **more)
@@ -137,7 +141,7 @@ def _connections(streets: Streets) -> Iterator[Element]:
     for way in streets.ways:
         last = way.road.sections[-1].edge
         for source, target in way.lanes:
-            more = {}
+            more: dict[str, object] = {"visibility": SIGHT_M}
             if way.movement.turn == "left":  # A wide arc would cross that of the opposing left turn.
                 more["shape"] = _shape(
                     (_across(last, last.end, source + 0.5), _across(way.exit, way.exit.start, target + 0.5))

@@ -151,20 +151,18 @@ class Streets:
         key = (node, onward.approach.heading_deg if onward else heading_deg)
         if key not in self.exits:
             heading_deg, here = key[1], [each for each in self.roads if each.node == node]
+            leg = movement.to_node, movement.exit_heading_deg
             widths = [
                 len(
                     {
                         lane
                         for g in each.approach.lane_groups
                         for m in g.movements
-                        if same(m)
+                        if (m.to_node, m.exit_heading_deg) == leg
                         for lane in _from_lanes(each, g, m)
                     }
                 )
                 for each in here
-                for same in [
-                    lambda m: (m.to_node, m.exit_heading_deg) == (movement.to_node, movement.exit_heading_deg)
-                ]
             ]
             name, clear_m = f"x{node}.{len(self.exits)}", self._clear_m(node, heading_deg)
             if onward:
