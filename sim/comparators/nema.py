@@ -32,7 +32,7 @@ def common_ground(corridor: Corridor) -> Corridor:
         }
         phases = (
             structs.replace(
-                p, ped_calls_per_h=0.0, recall="min" if p.recall == "none" and p.number in blind else p.recall
+                p, ped_calls_per_h=0.0, recall="max" if p.recall == "none" and p.number in blind else p.recall
             )
             for p in signal.phases
         )

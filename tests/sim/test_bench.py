@@ -1,0 +1,157 @@
+"""The whole loop, with SUMO."""
+
+import json
+from typing import get_args
+
+import pytest
+from msgspec import structs
+
+from corridor.files import save_corridor
+from protocols.eventlog import Code, read_events
+from sim.bench.pool import run_apart
+from sim.bench.spec import Hardware, RunSpec
+from sim.calibration.checks import calibrate
+from sim.calibration.textbook import geh, hcm_delay_s
+from sim.load.city import shortened
+from sim.options import Fault
+from sim.scenario import Scenario
+from tests.support.cabinet import CORRIDOR
+from tests.support.commands import tscs
+from tests.support.needs import program
+from tests.support.netsnmp import emulator
+
+PAIR = shortened(CORRIDOR, 2)
+
+
+def spec(minutes=6, corridor=PAIR, **changes):
+    return RunSpec(scenario=Scenario(corridor=corridor, minutes=minutes, warmup_minutes=2), **changes)
+
+
+@pytest.mark.parametrize("delivery", ["pattern", "phase-control"])
+def test_wire_and_memory_give_the_same_plans_and_traffic(delivery):
+    wire, memory = (run_apart(spec(delivery=delivery, transport=each)) for each in ("wire", "memory"))
+    assert {each.signal for each in wire.control.plans} == {1, 2}
+    assert (wire.control.plans, wire.traffic) == (memory.control.plans, memory.traffic)
+    assert wire.control.counters["bsms"] == memory.control.counters["bsms"] > 1000
+
+
+def test_the_demo_lowers_delay_safely_and_writes_its_report(tmp_path):
+    printed = tscs("demo", "--minutes", 10, "--out", tmp_path).stdout
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert f"{summary['adaptive']['major_delay_s']:.1f}" in printed
+    assert summary["change_pct"]["total"] < 0 < min(summary["plans_by_signal"].values())
+    assert summary["safety_violations"] == summary["adaptive"]["teleports"] == 0
+    assert summary["baseline"]["vehicles"] == summary["adaptive"]["vehicles"]
+    assert summary["queue_mae_veh"] < 1.5 and summary["uplink_bytes_per_s"] < 1000
+    report = (tmp_path / "report.html").read_text()
+    assert report.count('aria-label="Time-space diagram"') == 2 and "http" not in report
+
+
+@pytest.fixture(scope="module")
+def baseline_s():
+    return run_apart(spec(15, arm="baseline")).traffic.delay_s()
+
+
+@pytest.mark.parametrize("fault", get_args(Fault))
+def test_a_fault_is_survived(fault, baseline_s):
+    result = run_apart(spec(15, fault=fault))
+    recovery = result.control.recovery
+    assert result.violations == []
+    if fault in ("rsu-silent", "detector-stuck"):
+        assert recovery.agency_after_s is None
+    else:
+        assert recovery.agency_after_s <= 2 * recovery.cycle_s
+    assert recovery.adaptive_after_s <= 3 * recovery.cycle_s
+    assert result.traffic.delay_s() <= 1.05 * baseline_s
+
+
+@pytest.mark.parametrize("arm", ["retimed", "webster", "free", "max-pressure"])
+def test_each_comparator_serves_the_traffic(arm):
+    result = run_apart(spec(arm=arm))
+    assert (result.violations, result.traffic.teleports) == ([], 0)
+    assert 3 < result.traffic.delay_s() < 60
+
+
+def test_demand_follows_its_steps():
+    peak, shift = (Scenario(corridor=CORRIDOR, demand=each).levels() for each in ("peak", "shift"))
+    assert [(level.end_s / 60, level.other) for level in peak][:3] == [(30, 0.5), (45, 0.65), (60, 0.85)]
+    assert shift[1] == (1800, 4500, 0.7, 1.5, 1.0)
+
+
+def test_the_bench_passes_its_own_calibration():
+    findings = calibrate(Scenario(corridor=PAIR, minutes=40, warmup_minutes=5), [1])
+    assert [each.passed for each in findings if each.limit] == [True, True, None, True, True, True], findings
+
+
+def test_the_textbook_formulas():
+    group = structs.replace(CORRIDOR.signals[0].approaches[2].lane_groups[1], sat_flow_vph=1800)  # 320 veh/h
+    assert hcm_delay_s(group, 640, 100, 0.25) == pytest.approx(25.26 + 2.78, abs=0.02)
+    assert geh(1150, 1000) == pytest.approx(4.57, abs=0.01)
+
+
+def test_names_stay_text_in_the_report_and_atspm_reads_the_event_log(tmp_path):
+    from atspm import SignalDataProcessor
+
+    save_corridor(structs.replace(PAIR, name="<script>x</script>"), tmp_path / "c.toml")
+    tscs(
+        "sim",
+        "run",
+        tmp_path / "c.toml",
+        "--minutes",
+        13,
+        "--warmup-minutes",
+        2,
+        "--event-logs",
+        "--out",
+        tmp_path,
+    )
+    assert "<script>" not in (tmp_path / "report.html").read_text()
+    log = next((tmp_path / "events" / "baseline-seed-1").glob("events-1-*.csv"))
+    steps = [{"name": name, "params": {}} for name in ("actuations", "terminations")]
+    with SignalDataProcessor(raw_data=str(log), bin_size=15, verbose=0, aggregations=steps) as processor:
+        processor.load()
+        processor.aggregate()
+        counted = processor.conn.execute(
+            "SELECT sum(Total) FROM actuations WHERE Detector IN (4, 5)"
+        ).fetchone()[0]
+        ends = dict(
+            processor.conn.execute("SELECT Phase, sum(Total) FROM terminations GROUP BY Phase").fetchall()
+        )
+    assert geh(4 * counted, 1010) < 5  # the eastbound advance loops
+    assert ends[2] == pytest.approx(9, abs=1)
+    assert len(tscs("replay", log, "--corridor", tmp_path / "c.toml").stdout.splitlines()) > 50
+
+
+def test_a_study_runs_on_dask_and_resumes_without_it(tmp_path):
+    from distributed import LocalCluster
+
+    save_corridor(PAIR, tmp_path / "c.toml")
+    command = ("sim", "study", tmp_path / "c.toml", "--seeds", "1-2", "--percents", "10", "--minutes", 2)
+    command += ("--warmup-minutes", 1, "--out", tmp_path, "--scheduler")
+    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
+        address = cluster.scheduler_address
+        first = tscs(*command, address).stdout
+    assert tscs(*command, address).stdout == first and "-21.8%" in first
+    cells = {cell["variant"]: cell for cell in json.loads((tmp_path / "study.json").read_text())["cells"]}
+    assert cells["centralized"]["uplink_bytes_per_s"] != cells["two-stage"]["uplink_bytes_per_s"]
+    assert "Time-space diagram" in (tmp_path / "report.html").read_text()
+
+
+def test_a_controller_in_another_process_takes_the_place_of_an_emulator(tmp_path):
+    free = structs.replace(PAIR, signals=tuple(structs.replace(s, coordinated=False) for s in PAIR.signals))
+    save_corridor(free, tmp_path / "c.toml")
+    with emulator(tmp_path, "--event-log", tmp_path, corridor=tmp_path / "c.toml", signal=1) as port:
+        scenario = Scenario(corridor=free, minutes=1, warmup_minutes=0)
+        result = run_apart(RunSpec(scenario=scenario, hardware=(Hardware(1, "127.0.0.1", port),)))
+    events = [each for log in tmp_path.glob("events-1-*.csv") for each in read_events(log)[1]]
+    assert sum(each.code == Code.DETECTOR_ON for each in events) > 20
+    assert sum(each.served for each in result.traffic.movements if each.signal == 1) > 3
+    assert 1 in {each.signal for each in result.control.plans}
+
+
+def test_a_small_city_is_served(tmp_path):
+    program("mosquitto")
+    tscs("sim", "load", "--signals", 20, "--seconds", 20, "--out", tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["signals"], summary["corridors_served"]) == (20, 3)
+    assert summary["stages"] >= 3 and summary["plan_latency_p99_s"] > 0
