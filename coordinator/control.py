@@ -253,7 +253,7 @@ class CorridorControl:
                 timing=decision.after,
                 early_end=self.tuning.early_end,
                 coordinated=decision.signal in self._coupled or self.orders.fixed_cycle_s is not None,
-                major_weight=self.tuning.major_weight,
+                major_weight=min(self.tuning.major_weight * self.tuning.major_priority, 100.0),
                 minor_weight=self.tuning.minor_weight,
             )
             if self._controlled(decision.signal):

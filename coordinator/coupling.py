@@ -8,12 +8,16 @@ WARNING_S = 15.0
 
 
 def coupled_signals(corridor: Corridor) -> set[int]:
-    """The signals at either end of a short link of the arterial."""
+    """The signals of each stretch with two or more short links in a row."""
     owners, coupled = corridor.node_owners(), set()
     for signal in corridor.signals:
-        for approach in signal.approaches:
-            if approach.major and approach.from_node is not None:
-                upstream = owners[approach.from_node]
-                if upstream is not signal and approach.length_m / approach.speed_mps < WARNING_S:
-                    coupled |= {signal.id, upstream.id}
+        near = {
+            owners[approach.from_node].id
+            for approach in signal.approaches
+            if approach.major
+            and approach.from_node is not None
+            and approach.length_m / approach.speed_mps < WARNING_S
+        } - {signal.id}
+        if len(near) > 1:
+            coupled |= {signal.id, *near}
     return coupled

@@ -23,8 +23,10 @@ class Tuning(Record, frozen=True, kw_only=True):
     max_cycle_step_s: Step = 30
     max_offset_step_s: Step = 60
     max_split_step_s: Step = 30
-    major_weight: Weight = 2.0
+    major_weight: Weight = 1.5
     minor_weight: Weight = 1.0
+    # Under phase control, a further weight for the arterial, while side streets wait less than they used to.
+    major_priority: Annotated[float, Meta(ge=1, le=20)] = 3.0
     early_end: bool = True
     lead_lag: bool = False
     half_cycles: bool = True

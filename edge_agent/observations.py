@@ -38,7 +38,6 @@ class Outlook(NamedTuple):
     arrivals_veh: Sequence[float]  # reaching the stop line in each coming second, had they no queue to join
     flow_vph: float
     sat_flow_vph: float
-    busy_s: float = 0.0  # since the queue was last known to be empty
 
 
 class PhaseCommands(NamedTuple):

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from corridor.capacity import END_GAIN_S, SNEAKERS_VEH, START_LOSS_S, permitted_flow_vps, stop_loss_s
 from corridor.model import Signal
 from edge_agent.observations import Outlook
+from edge_agent.phase_control.fairness import SideStreetGuard
 from edge_agent.phase_control.rings import Ending, RingWatch
 from protocols.messages import PlanOrder
 
@@ -22,16 +23,11 @@ HOLDS_S = np.arange(25)  # the holds that are compared
 HORIZON_S = 200  # arrivals beyond the outlook come at the mean rate
 PLATOON_S = 8  # arrivals this soon after a green begins still meet its queue
 DELAY_RATE_MEMORY_S = 400.0
-DELAY_RATE_SHARE = 0.8
-PEDESTRIAN_WEIGHT = 1.0  # a push-button call, in vehicles
+DELAY_RATE_SHARE = 0.8  # tuned: at 1, greens run too long
+PEDESTRIAN_WEIGHT = 0.7  # a push-button call, in arterial vehicles
 GAP_WAIT_S = 6.0  # of a permitted left turn, once the opposing queue has gone
-# A queue that outlasts a cycle is longer than the detectors can tell, and will miss further greens.
-PATIENCE_S = 120.0
-MAX_URGENCY = 1.0
-HIDDEN_VEH = 3.0  # per lane, for each further `PATIENCE_S`
 USUAL_SHARE = 0.8  # of its usual green, that a phase in another ring is expected to use
 RIGHT_ON_RED_WEIGHT = 0.6  # some of these vehicles need no green
-STOP_WEIGHT = 1.0
 YELLOW_S = END_GAIN_S
 
 
@@ -58,7 +54,7 @@ class HoldingCosts:
             weight = RIGHT_ON_RED_WEIGHT if movement.turn == "right" and movement.right_on_red else 1.0
             phases = tuple(number for number in group.served_by if number not in yielding)
             if group.served_by:
-                stop_s = STOP_WEIGHT * stop_loss_s(approach.speed_mps)
+                stop_s = stop_loss_s(approach.speed_mps)
                 self._groups.append(
                     _Group(group.id, approach.major, weight, stop_s, phases, yielding, group.lanes, opposing)
                 )
@@ -68,6 +64,7 @@ class HoldingCosts:
             ]
             for number in watch.phases
         }
+        self._guard = SideStreetGuard(signal)
         self._weights: list[float] = []
         self._delay_rate_veh = 0.0
         self._observed_s = 0.0
@@ -75,9 +72,9 @@ class HoldingCosts:
     def observe(self, outlook: Mapping[str, Outlook], order: PlanOrder, elapsed_s: float) -> None:
         """Keep the mean rate at which delay builds up here."""
         greens = self._watch.green_since_s
-        self._weights = [
-            g.weight * (order.major_weight if g.major else order.minor_weight) for g in self._groups
-        ]
+        minor = self._guard.minor_weight(outlook, order.major_weight, order.minor_weight, elapsed_s)
+        # As a share of the arterial's, so that a change of weight does not rescale the mean rate.
+        self._weights = [g.weight * (1.0 if g.major else minor / order.major_weight) for g in self._groups]
         rate_veh = PEDESTRIAN_WEIGHT * len(self._watch.ped_called_since_s)
         for group, weight in zip(self._groups, self._weights, strict=True):
             seen = outlook[group.id]
@@ -95,8 +92,7 @@ class HoldingCosts:
     ) -> NDArray[np.float64]:
         """The delay, less a constant, of ending these greens after each of `HOLDS_S`."""
         watch, seen = self._watch, [outlook[group.id] for group in self._groups]
-        urgencies = [min(max(each.busy_s / PATIENCE_S, 1.0), MAX_URGENCY) for each in seen]
-        queues_veh = self._queues_veh(seen, urgencies)
+        queues_veh = self._queues_veh(seen)
 
         def length_s(number: int, start_s: float) -> float:
             if not start_s and number in watch.green_since_s:
@@ -119,7 +115,7 @@ class HoldingCosts:
                     flowing_vps = group.lanes * _gaps_vps(opposing) * all(o.queue_veh < 1 for o in opposing)
             if green_s < math.inf:
                 red_s = min(green_s + START_LOSS_S, HORIZON_S - len(HOLDS_S) - PLATOON_S)
-                weight, free_s = self._weights[row] * urgencies[row], slack_s * (green_s >= barrier_s)
+                weight, free_s = self._weights[row], slack_s * (green_s >= barrier_s)
                 rows.append(seen[row])
                 facts.append((queues_veh[row], flowing_vps, sat_vps, red_s, group.stop_s, weight, free_s))
         walkers = sum(number in starts_s for number in watch.ped_called_since_s)
@@ -150,12 +146,9 @@ class HoldingCosts:
             return gap_s
         return min(gap_s + max(1 - room_veh / wanted_veh, 0.0) * (protected_s - gap_s), protected_s)
 
-    def _queues_veh(self, seen: list[Outlook], urgencies: list[float]) -> list[float]:
+    def _queues_veh(self, seen: list[Outlook]) -> list[float]:
         """A detector's call proves that somebody waits, whatever the estimate says."""
-        queues_veh = [
-            max(each.queue_veh, HIDDEN_VEH * group.lanes * (urgency - 1))
-            for each, group, urgency in zip(seen, self._groups, urgencies, strict=True)
-        ]
+        queues_veh = [each.queue_veh for each in seen]
         watch = self._watch
         for number in watch.called_since_s:
             rows = self._rows[number]

@@ -13,9 +13,9 @@ from edge_agent.phase_control.rings import Ending, RingWatch, bit
 from protocols.messages import PlanOrder
 
 MAX_GAP_S = 5.0  # after a longer break in polling, what was known of the rings is void
-EARLY_S = 15.0  # how far a coordinated green may end before its yield point
+EARLY_S = 6.0  # how far a coordinated green may end before its yield point
 LATE_S = 6.0  # and any green after its force-off
-PULL = 0.2
+PULL = 0.5
 MAX_WAIT_S = 110.0
 
 

@@ -241,7 +241,6 @@ class TrafficEstimator:
                     row,
                     queue.flow_per_s * 3600,
                     queue.sat_flow_per_s * 3600,
-                    queue.busy_s,
                 )
         return outlook
 

@@ -19,7 +19,6 @@ _GAP_HEADWAY_S = 3.2  # a longer headway ends a lane's discharge
 _MIN_GAP_S = 1.2
 _STANDING_S = 3.5
 _EMPTY_DECAY = 0.7  # per second; gradual, because a counted vehicle may reach the zone a little late
-_EMPTY_VEH = 0.3
 _SETTLED_VARIANCE = 0.1
 _HEADWAY_VARIANCE = 0.15  # per vehicle discharged
 _MAX_SAT_FLOW_CHANGE = 0.25
@@ -68,7 +67,6 @@ class GroupQueue:
         self.clearings = 0
         self.green_start_s = 0.0
         self.cleared_s = 0.0  # when last known to be empty
-        self.busy_s = 0.0  # for how long there has been a queue
         self._yellow_s = 0.0
         self.capacity_per_s = 0.0
         self.arrived_veh = 0.0
@@ -111,7 +109,6 @@ class GroupQueue:
             capacity = self._gap_capacity(moving) if moving or self.right_on_red else 0.0
             self._wait(now_s, arrivals_veh, capacity)
         self.departed_veh += self.leaving_veh
-        self.busy_s = 0.0 if self.cleared or self.queue_veh < _EMPTY_VEH else self.busy_s + 1
 
     def _gap_capacity(self, green: bool) -> float:
         rival = self.rival
