@@ -63,6 +63,12 @@ class CorridorControl:
             self._next = self._next[0], min(self._next[1], now_s)
         self.orders = orders
 
+    def keeps_cycle(self, signal_id: int) -> bool:
+        """Whether phase control is to stay in step with the plan, or only to take its greens as a guide."""
+        return (
+            signal_id in self._coupled or self.orders.fixed_cycle_s is not None or not self.tuning.early_end
+        )
+
     def silence_s(self, signal_id: int, now_s: float) -> float:
         return abs(now_s - self._heard_s.get(signal_id, -math.inf))
 
@@ -252,7 +258,7 @@ class CorridorControl:
                 directive=decision.directive,
                 timing=decision.after,
                 early_end=self.tuning.early_end,
-                coordinated=decision.signal in self._coupled or self.orders.fixed_cycle_s is not None,
+                coordinated=self.keeps_cycle(decision.signal),
                 major_weight=min(self.tuning.major_weight * self.tuning.major_priority, 100.0),
                 minor_weight=self.tuning.minor_weight,
             )

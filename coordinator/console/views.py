@@ -24,6 +24,7 @@ def _alarms(desk: Desk, name: str, signal: Signal) -> list[str]:
 def _state(desk: Desk, name: str, signal: Signal) -> Json:
     journal = desk.journals[name]
     status = journal.status(signal.id, desk.clock())
+    timed_by_edge = status and status.mode == "adaptive" and status.delivery == "phase-control"
     return {
         "id": signal.id,
         "name": signal.name,
@@ -32,6 +33,7 @@ def _state(desk: Desk, name: str, signal: Signal) -> Json:
         "delivery": status.delivery if status else None,
         "directive": journal.control.orders.directives.get(signal.id, desk.default),
         "cycle_s": status.running.plan.cycle_s if status and status.running else None,
+        "keeps_cycle": not timed_by_edge or journal.control.keeps_cycle(signal.id),
         "alarms": _alarms(desk, name, signal),
     }
 

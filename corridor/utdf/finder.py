@@ -48,6 +48,8 @@ def find_corridors(utdf: Utdf) -> list[Found]:
                 _Stop(node, (back, leg)),
                 *ahead,
             ]
+            if stops[0].node > stops[-1].node:
+                stops.reverse()
             signals = tuple(dict.fromkeys(streets.controllers[stop.node] for stop in stops))
             if len(signals) > 1:
                 found.append(_describe(streets, stops, signals, max(cycles_s[stop.node] for stop in stops)))

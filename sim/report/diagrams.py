@@ -57,7 +57,7 @@ def plan_history(scenario: Scenario, changes: Sequence[PlanChange]) -> Element:
         return [(at, read(each.timing)) for i, each in enumerate(own) for at in times[i : i + 2]]
 
     def plot(caption: str, series: dict[str, list[Point]]) -> Element:
-        seconds = value_axis("Seconds", (y for points in series.values() for _, y in points))
+        seconds = value_axis("Seconds", (y + 1 for points in series.values() for _, y in points))
         chart = Chart(caption, exact_axis("Minutes, with the warm-up", 0, end_min), seconds)
         for place, points in enumerate(series.values()):
             chart.lines([points], f"s{place % _STYLES}")

@@ -55,7 +55,7 @@ def test_an_engineer_sees_the_corridor_and_overrules_it(browser, tmp_path):
         sees("4 adaptive")
         browser.save_screenshot(tmp_path / "overview.png")
         click("//a[@class='card']")
-        sees("Time and space", "confirmed", "s/veh")
+        sees("Time and space", "confirmed", "s/veh", "follows traffic")
         assert len(browser.find_elements(By.CSS_SELECTOR, "svg rect.green")) > 16
         browser.save_screenshot(tmp_path / "corridor.png")
         click("//button[.='Add period']")

@@ -39,7 +39,7 @@ export function timeSpace(corridor) {
 }
 
 export function rings(plan, longestS) {
-  if (!plan) return note("The controller runs no coordinated plan that fits the corridor file.");
+  if (!plan) return note("No plan is known to run: the controller is free, in flash or out of reach.");
   const x = (timeS) => 1 + (timeS / longestS) * (WIDTH - 2);
   const height = 44 * plan.rings.length + 4;
   const boxes = plan.rings.map((ring, row) => ring.map((each) => {

@@ -19,7 +19,7 @@ export function overview() {
       html("div", { class: "head" }, html("h2", {}, corridor.name),
         corridor.healthy ? badge("healthy", "ok") : badge(`alarms: ${corridor.alarms.length}`, "alarm")),
       html("div", { class: "street" }, corridor.signals.map((signal) => html("i", { class: signal.mode, title: `${signal.id}: ${signal.mode}` }))),
-      html("div", {}, modeBadges(corridor.modes), html("small", {}, `cycle ${withUnit(corridor.cycle_s, " s")}`)),
+      html("div", {}, modeBadges(corridor.modes), html("small", {}, `plan cycle ${withUnit(corridor.cycle_s, " s")}`)),
       alarmList(corridor.alarms.slice(0, 3)));
   async function refresh() {
     const { corridors } = await ask("corridors");
@@ -65,7 +65,7 @@ export function corridorPage(id, act) {
     show(diagram, timeSpace(corridor));
     show(signals, table(["Signal", "Mode", "Cycle", "Queues by approach, vehicles"], corridor.signals.map((signal) => [
       html("a", { href: `#/${id}/${signal.id}` }, `${signal.id} ${signal.name}`), html("span", { title: signal.reason }, badge(signal.mode)),
-      withUnit(signal.cycle_s, " s"), bars(signal.approaches, longestQueue(corridor.signals)),
+      signal.keeps_cycle ? withUnit(signal.cycle_s, " s") : "follows traffic", bars(signal.approaches, longestQueue(corridor.signals)),
     ])));
     show(cycle, cycleForm(corridor, order));
     show(schedule, scheduleTable(corridor, order));
@@ -86,7 +86,7 @@ export function signalPage(id, signalId, act) {
   const history = record(path, `&signal=${signalId}`);
   async function refresh() {
     const [signal] = await Promise.all([ask(`${path}/signals/${signalId}`), history.refresh()]);
-    const plans = [["Base plan", signal.base_plan], ["Current plan", signal.current_plan]];
+    const plans = [["Base plan", signal.base_plan], [signal.keeps_cycle ? "Current plan" : "Current plan, as a guide: greens follow traffic", signal.current_plan]];
     if (signal.shadow_plan) plans.push(["What it would run", signal.shadow_plan]);
     const longestS = Math.max(...plans.map(([, plan]) => plan?.cycle_s ?? 0));
     show(head, title(`${signal.id} ${signal.name}`, badge(signal.mode)), note(signal.reason));
