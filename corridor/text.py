@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -16,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _ARCHIVE_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -32,9 +34,12 @@ def read_text(path: Path, max_bytes: int) -> str:
     if data.startswith(_ARCHIVE_STARTS):
         raise InputError(f"{path}: this is a workbook or an archive; save it as plain text")
     try:
-        text = data.decode(_encoding(data))
+        encoding = _encoding(data)
+        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+        # What is not UTF-8 is Windows-1252, be it the whole file or a name pasted into it.
+        text = _NOT_UTF8.sub(lambda run: run[0].encode(errors="surrogateescape").decode("cp1252"), text)
     except UnicodeDecodeError as error:
-        raise InputError(f"{path}: byte {error.start}: not text in a known encoding") from error
+        raise InputError(f"{path}: not text in UTF-8, UTF-16 or Windows-1252") from error
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: not a text file")
@@ -49,10 +54,6 @@ def _encoding(data: bytes) -> str:
     for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[0::2])):
         if high_bytes.count(0) > len(head) / 4:
             return name
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return "cp1252"
     return "utf-8"
 
 

@@ -1,6 +1,7 @@
 """The `tscs` entry point: it finds the command, and turns a mistake into a message and an exit status."""
 
 import importlib
+import io
 import pkgutil
 import sys
 
@@ -40,6 +41,8 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A street's name must not stop a plain terminal.
     try:
         build_app()(prog_name="tscs")
     except InputError as error:

@@ -70,6 +70,9 @@ class _Importer:
             for controller in self._controllers
             for node, approach in self._approaches(controller, phases[controller])
         }
+        for controller in self._controllers:
+            if all(node not in self._streets.runs[controller] for node, _ in approaches):
+                raise InputError(f"{self._utdf.path}: INTID {controller}: no link with lanes leads to it")
         approaches = _with_major(_without_dead_links(approaches), self._streets.controllers)
         signals = tuple(
             self._signal(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from itertools import accumulate, pairwise
 from typing import Literal
 
-from msgspec import structs
+from msgspec import ValidationError, convert, structs, to_builtins
 
 from corridor.plan import MAX_CYCLE_S, Phase, Plan, Reference, Sequence, barrier_groups, reference_point_s
 from corridor.utdf.tables import Records, Utdf
@@ -58,6 +58,11 @@ def read_phases(utdf: Utdf, controller: int) -> dict[int, Phase]:
                 force_off="fixed" if rows.number("InhibitMax", column, 1) else "floating",
                 expected_green_s=rows.number("ActGreen", column) or None,
             )
+    for number, phase in phases.items():
+        try:
+            convert(to_builtins(phase), Phase)
+        except ValidationError as error:
+            raise rows.error(f"phase {number}", f"a value is out of range: {error}") from error
     if not phases:
         raise rows.error("MaxGreen", "the signal has no phases")
     return dict(sorted(phases.items()))

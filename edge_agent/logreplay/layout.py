@@ -1,7 +1,7 @@
 """A stand-in junction for a log that comes with a detector table and no corridor file."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from corridor.errors import InputError
@@ -19,12 +19,16 @@ _COLUMNS = {
 _MAX_LANES = 8
 
 
-def corridor_from_table(path: Path, device: int, events: Sequence[Event], advance_m: float) -> Corridor:
+def corridor_from_table(
+    path: Path, device: int, events: Sequence[Event], advance_m: float, warn: Callable[[str], None]
+) -> Corridor:
     """One lane group for each phase, with a lane for each presence zone, or else for each advance loop."""
     kinds: dict[int, dict[str, set[int]]] = defaultdict(lambda: defaultdict(set))
     for line, (*numbers, function) in table_rows(path, _COLUMNS):
         owner, phase, channel = (whole_number(text, path, line) for text in numbers)
-        if owner == device and function.lower() in ("presence", "advance"):
+        if owner == device and function.lower() not in ("presence", "advance"):
+            warn(f"{path}: line {line}: channel {channel} is not used; its function is {function[:40]!r}")
+        elif owner == device:
             if not (1 <= phase <= 32 and 1 <= channel <= 255):
                 raise InputError(f"{path}: line {line}: phases run from 1 to 32, and channels from 1 to 255")
             kinds[phase][function.lower()].add(channel)

@@ -86,6 +86,16 @@ def test_a_metric_file_is_read_in_metres(camelback, tmp_path):
     assert lengths_m == [1397]
 
 
+@pytest.mark.parametrize(
+    ("pattern", "new", "words"),
+    [(r"^MinGreen,2,8", "MinGreen,2,1e9", "INTID 2.*out of range"), (r"^Up ID,3,.*", "", "INTID 3|2 and 3")],
+)
+def test_impossible_values_are_refused_with_their_intid(camelback, tmp_path, pattern, new, words):
+    (tmp_path / "bad.csv").write_text(re.sub(pattern, new, camelback.read_text(), flags=re.MULTILINE))
+    with pytest.raises(InputError, match=words):
+        imported(tmp_path / "bad.csv")
+
+
 def test_a_missing_signal_is_named(camelback):
     with pytest.raises(InputError, match="77"):
         import_corridor(read_utdf(camelback), [1, 77])

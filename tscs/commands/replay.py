@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from corridor.errors import InputError
+from tscs.terminal import warn
 
 
 def replay(
@@ -66,7 +67,7 @@ def _replay_log(
         )
     events = devices[device]
     if detectors:
-        corridor = corridor_from_table(detectors, device, events, advance_m)
+        corridor = corridor_from_table(detectors, device, events, advance_m, lambda text: warn([text]))
     else:
         corridor = load_corridor(corridor_file or Path())
     rows = [
