@@ -24,6 +24,7 @@ from protocols.j2735 import schema
 from sim.bench.loop import quiet_logs
 from sim.broker import HOST, Mosquitto, free_port
 from sim.emulator import Controller, MemoryLink
+from sim.load.trial import metric_sums
 from sim.wiring import Actuation
 
 SIGNAL, MAP_ID, VEHICLES = 3, 26807, 84  # at ten messages a second each
@@ -98,7 +99,7 @@ def _frame(datagram):
 
 
 async def daemon(seconds):
-    snmp_port, bsm_port, fleet = free_port(), free_port(), Fleet()
+    snmp_port, bsm_port, health_port, fleet = free_port(), free_port(), free_port(), Fleet()
     async with AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         broker = await stack.enter_async_context(Mosquitto())
@@ -106,7 +107,7 @@ async def daemon(seconds):
         (folder / "edge.toml").write_text(
             f'corridor = "{EXAMPLE_FILE}"\nsignal = {SIGNAL}\ncontroller.port = {snmp_port}\nmqtt.port = {broker.port}\n'
             f'roadside = {{ port = {bsm_port}, map_file = "map.hex" }}\n'
-            f"control.sensing.radio.intersection_id = {MAP_ID}\n"
+            f"control.sensing.radio.intersection_id = {MAP_ID}\nservice.port = {health_port}\n"
         )
         for command in (
             ("emulator", EXAMPLE_FILE, "--signal", SIGNAL, "--port", snmp_port),
@@ -125,8 +126,9 @@ async def daemon(seconds):
             for datagram in fleet.messages(tenth):
                 radio.sendto(datagram, (HOST, bsm_port))
         share = (sum(edge.cpu_times()[:2]) - cpu_s) / seconds
+        heard = (await metric_sums(health_port))["tscs_edge_bsms_total"] / seconds
         print(
-            f"The daemon at {10 * VEHICLES} BSMs/s: {share:.1%} of a core, {edge.memory_info().rss / 1e6:.0f} MB"
+            f"The daemon at {heard:.0f} BSMs/s: {share:.1%} of a core, {edge.memory_info().rss / 1e6:.0f} MB"
         )
 
 

@@ -50,9 +50,14 @@ def sumo_alone(scenario):
         return alone_s
 
 
-def apart(work, scenario):
+def listing(path):
+    found, seconds = timed(lambda: find_corridors(read_utdf(path)))
+    return seconds, len(found)
+
+
+def apart(work, given):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, scenario).result()
+        return pool.submit(work, given).result()
 
 
 def tenfold(text):
@@ -84,12 +89,9 @@ def main():
     tempe = DATA / "corridors" / "tempe_citywide_am.csv"
     with tempfile.TemporaryDirectory() as folder:
         (large := Path(folder) / "large.csv").write_text(tenfold(tempe.read_text()))
-        (few, one_s), (many, ten_s) = (
-            timed(lambda p=p: find_corridors(read_utdf(p)), 3) for p in (tempe, large)
-        )
-    print(
-        f"--list: {len(few)} corridors in {one_s:.2f} s, {len(many)} in {ten_s:.2f} s, {ten_s / one_s:.1f} times"
-    )
+        rounds = [[apart(listing, path) for path in (tempe, large)] for _ in range(3)]
+    (one_s, few), (ten_s, many) = (sorted(each)[1] for each in zip(*rounds, strict=True))
+    print(f"--list: {few} corridors in {one_s:.2f} s, {many} in {ten_s:.2f} s, {ten_s / one_s:.1f} times")
 
 
 if __name__ == "__main__":

@@ -1,23 +1,14 @@
-"""What Mosquitto needs to carry the messages safely: its options, access list, passwords and certificate."""
+"""What Mosquitto needs to carry the messages safely: its options, access list and passwords."""
 
 import base64
-import datetime
 import hashlib
-import ipaddress
 import secrets
 from pathlib import PurePath
-from typing import NamedTuple
-
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from corridor.model import Corridor
 from protocols.messages import MAX_PAYLOAD_BYTES, Discharge, Forecast, PlanOrder, StageCall, Status, topic
 
 ACL_FILE, PASSWORD_FILE, CERTIFICATE_FILE, KEY_FILE = "acl", "passwords", "broker.crt", "broker.key"
-CERTIFICATE_YEARS = 20
 _HASH_ROUNDS = 101  # Mosquitto's own. The passwords are 192 random bits, so more would only slow a reconnect.
 _SALT_BYTES = 12  # the only length that Mosquitto 2.0 reads
 _HEADER_BYTES = 1024  # of a packet, with its topic
@@ -75,34 +66,3 @@ def password_line(user: str, password: str) -> str:
     salt = secrets.token_bytes(_SALT_BYTES)
     digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _HASH_ROUNDS)
     return f"{user}:$7${_HASH_ROUNDS}${base64.b64encode(salt).decode()}${base64.b64encode(digest).decode()}"
-
-
-class Certificate(NamedTuple):
-    certificate_pem: bytes
-    key_pem: bytes
-
-
-def new_certificate(host: str) -> Certificate:
-    """Self-signed, and unable to sign another. Clients trust this very certificate."""
-    key = ec.generate_private_key(ec.SECP256R1())
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "tscs broker")])
-    now = datetime.datetime.now(datetime.UTC)
-    certificate = (
-        x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
-        .not_valid_before(now - datetime.timedelta(days=1))
-        .not_valid_after(now + datetime.timedelta(days=365 * CERTIFICATE_YEARS))
-        .add_extension(x509.SubjectAlternativeName([_host_name(host)]), critical=False)
-        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
-        .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
-        .sign(key, hashes.SHA256())
-    )
-    pem = serialization.Encoding.PEM
-    key_pem = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    return Certificate(certificate.public_bytes(pem), key_pem)
-
-
-def _host_name(host: str) -> x509.GeneralName:
-    try:
-        return x509.IPAddress(ipaddress.ip_address(host))
-    except ValueError:
-        return x509.DNSName(host)

@@ -13,6 +13,7 @@ from corridor.model import Corridor, Identifier
 from corridor.text import read_text, write_atomic
 from corridor.tomlfile import MAX_BYTES, dump_toml
 from protocols import mosquitto
+from protocols.certificate import new_certificate
 from protocols.mqtt import MqttSettings
 from protocols.service import read_secret
 
@@ -76,7 +77,7 @@ class Deployment:
             )
             self._put(self._etc / "systemd" / "system" / unit.name, text)
         if not (self._broker_folder / mosquitto.CERTIFICATE_FILE).exists():
-            certificate = mosquitto.new_certificate(self._values["broker"])
+            certificate = new_certificate(self._values["broker"])
             self._put(self._broker_folder / mosquitto.KEY_FILE, certificate.key_pem, _PRIVATE)
             self._put(self._broker_folder / mosquitto.CERTIFICATE_FILE, certificate.certificate_pem)
         self._add_to_coordinator(centre, corridor)

@@ -1,6 +1,7 @@
 """A UTDF file as tables, whichever way a spreadsheet saved it. Names are compared in capitals."""
 
 import csv
+import gc
 import io
 import math
 import re
@@ -105,6 +106,16 @@ class Utdf:
 
 def read_utdf(path: Path) -> Utdf:
     """Raises InputError."""
+    collecting = gc.isenabled()
+    gc.disable()  # Every row is kept, so collections would only look them over again and again.
+    try:
+        return _read(path)
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _read(path: Path) -> Utdf:
     text = read_text(Path(path), MAX_BYTES)
     header = re.search(r"RECORDNAME[\" ]*([,;\t|])", text, re.IGNORECASE)
     if header is None:

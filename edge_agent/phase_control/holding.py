@@ -189,10 +189,9 @@ def _red_delays_veh_s(groups: list[Outlook], facts: NDArray[np.float64]) -> NDAr
     """For each hold, the weighted delay of these groups until the queue of their next green has gone."""
     queue_veh, flowing_vps, sat_vps, red_s, stop_s, weight, free_s = facts.T[:, :, None]
     arrivals = np.zeros((len(groups), HORIZON_S + 1))
-    for row, group in zip(arrivals, groups, strict=True):
-        known = len(group.arrivals_veh)
-        row[1 : known + 1] = group.arrivals_veh
-        row[known + 1 :] = group.flow_vph / 3600
+    known = len(groups[0].arrivals_veh)
+    arrivals[:, 1 : known + 1] = [group.arrivals_veh for group in groups]
+    arrivals[:, known + 1 :] = [[group.flow_vph / 3600] for group in groups]
     arrived = arrivals.cumsum(axis=1)
     area = arrived.cumsum(axis=1)
     # The queue while the green lasts: input less output, reflected at zero.

@@ -217,8 +217,8 @@ class TrafficEstimator:
     def _arrivals(self, horizon_s: int) -> Iterator[tuple[ApproachModel, list[list[float]]]]:
         """For each approach, the arrivals of each of its groups in each coming second."""
         for model, probes in zip(self._models, self._probes.values(), strict=True):
-            ahead = np.array(model.unconnected_ahead(self._second, horizon_s))
-            rows: list[list[float]] = (model.shares * ahead).tolist()
+            ahead = model.unconnected_ahead(self._second, horizon_s)
+            rows: list[list[float]] = (model.shares * np.fromiter(ahead, float, len(ahead))).tolist()
             probes.add_arrivals(rows, self._second)
             yield model, rows
 

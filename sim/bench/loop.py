@@ -29,6 +29,7 @@ from sim.faults import FaultInjector
 from sim.traffic.simulation import Programs, Traffic
 
 _PROGRESS_STEP_S = 30
+_GC_ALLOCATIONS = 50_000
 _HARDWARE_LEAD_S = 4  # for building the network, before the wall clock starts to count
 _STANDING_HORIZON_S = 30
 # In these, SUMO times the signals itself and there are no cabinets.
@@ -191,6 +192,7 @@ def run(spec: RunSpec, progress: Callable[[float], None] = lambda _: None) -> Ru
     async def go() -> RunResult:
         async with Bench(spec) as bench:
             gc.freeze()  # The trips would otherwise be looked over again at every collection.
+            gc.set_threshold(_GC_ALLOCATIONS)
             scenario = bench.scenario
             while not bench.done:
                 await bench.step()

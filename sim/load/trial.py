@@ -34,7 +34,7 @@ _START_TIMEOUT_S = 300
 _SAMPLE_S = 5.0
 
 
-async def _metric_sums(port: int) -> dict[str, float]:
+async def metric_sums(port: int) -> dict[str, float]:
     """Each metric, summed over its labels; none if the coordinator does not answer."""
     sums: dict[str, float] = {}
     with contextlib.suppress(aiohttp.ClientError):
@@ -58,7 +58,7 @@ async def _coordinator(
         process = await asyncio.create_subprocess_exec(*command, stderr=log)
         try:
             deadline_s = time.monotonic() + _START_TIMEOUT_S
-            while not (await _metric_sums(port)).get("tscs_mqtt_connected"):
+            while not (await metric_sums(port)).get("tscs_mqtt_connected"):
                 if process.returncode is not None or time.monotonic() > deadline_s:
                     raise InputError(f"the coordinator did not start; see {log_file}")
                 await asyncio.sleep(0.5)
@@ -108,7 +108,7 @@ async def load_trial(
             await asyncio.sleep(min(left_s, _SAMPLE_S))
             usage.append(await asyncio.to_thread(_usage, servers))
             progress(min((time.monotonic() - began_s) / seconds, 1.0))
-        sums = await _metric_sums(port)
+        sums = await metric_sums(port)
         for task in tasks:
             task.cancel()
     latencies_s = [latency_s for each in edges for latency_s in each.latencies_s]

@@ -8,6 +8,7 @@ import pytest
 from msgspec import structs
 
 from protocols import mosquitto
+from protocols.certificate import new_certificate
 from protocols.mqtt import MqttLink, MqttSettings
 from protocols.transport import Publication
 from sim.broker import Mosquitto
@@ -35,7 +36,7 @@ async def broker(tmp_path):
         (tmp_path / user).write_text(password := mosquitto.new_password())
         lines.append(mosquitto.password_line(user, password))
     (tmp_path / "passwords").write_text("\n".join(lines) + "\n")
-    certificate = mosquitto.new_certificate("127.0.0.1")
+    certificate = new_certificate("127.0.0.1")
     (tmp_path / "broker.crt").write_bytes(certificate.certificate_pem)
     (tmp_path / "broker.key").write_bytes(certificate.key_pem)
     async with Mosquitto(options=mosquitto.listener_options(tmp_path)) as started:
@@ -110,7 +111,7 @@ async def test_an_edge_with_anothers_client_id_does_not_disconnect_it(client):
     ids=["password", "anonymous", "certificate", "system-authorities", "host-name", "no-tls"],
 )
 async def test_a_connection_that_is_not_in_order_fails_with_its_cause(client, tmp_path, changes, cause):
-    (tmp_path / "other.crt").write_bytes(mosquitto.new_certificate("127.0.0.1").certificate_pem)
+    (tmp_path / "other.crt").write_bytes(new_certificate("127.0.0.1").certificate_pem)
     link, _ = client("edge-a-1", **changes)
     async with running(link.run()):
         await until(lambda: link.counters["failures"])
