@@ -105,7 +105,8 @@ async def daemon(seconds):
         broker = await stack.enter_async_context(Mosquitto())
         (folder / "map.hex").write_text(real_map().hex())
         (folder / "edge.toml").write_text(
-            f'corridor = "{EXAMPLE_FILE}"\nsignal = {SIGNAL}\ncontroller.port = {snmp_port}\nmqtt.port = {broker.port}\n'
+            f'corridor = "{EXAMPLE_FILE}"\nsignal = {SIGNAL}\ncontroller.port = {snmp_port}\n'
+            f"mqtt.port = {broker.port}\n"
             f'roadside = {{ port = {bsm_port}, map_file = "map.hex" }}\n'
             f"control.sensing.radio.intersection_id = {MAP_ID}\nservice.port = {health_port}\n"
         )
@@ -149,9 +150,8 @@ async def simulated_day():
         await agent.tick()
         if second in (3600, 43_200, 86_400):
             sizes_mb.append(psutil.Process().memory_info().rss / 1e6)
-    print(
-        f"Growth after the first simulated hour: {sizes_mb[1] - sizes_mb[0]:+.1f} MB by noon, {sizes_mb[2] - sizes_mb[0]:+.1f} MB in a day"
-    )
+    noon_mb, day_mb = (size_mb - sizes_mb[0] for size_mb in sizes_mb[1:])
+    print(f"Growth after the first simulated hour: {noon_mb:+.1f} MB by noon, {day_mb:+.1f} MB in a day")
 
 
 def main():

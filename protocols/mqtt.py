@@ -265,6 +265,6 @@ async def _leave(client: aiomqtt.Client) -> None:
     if client._connected.done() and not client._connected.cancelled():
         await client.__aexit__(None, None, None)
     else:
-        client._client.disconnect()
+        client._client._sock_close()
     if client._disconnected.done() and not client._disconnected.cancelled():
         client._disconnected.exception()  # Or asyncio would log that nobody saw it.

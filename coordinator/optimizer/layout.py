@@ -95,7 +95,7 @@ def _total(ring: tuple[int, ...], times_s: Mapping[int, int]) -> int:
 def _shared(total_s: Amount, lows_s: list[int], fractions: Iterator[Amount]) -> list[Amount]:
     """Each part takes its minimum and a fraction of the time still spare. The last takes what is left."""
     spare_s = total_s - sum(lows_s)
-    parts_s: list[Term] = []
+    parts_s: list[Amount] = []
     for low_s in lows_s[:-1]:
         taken_s = spare_s * next(fractions)
         parts_s.append(taken_s + low_s)

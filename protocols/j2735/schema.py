@@ -1,5 +1,6 @@
 """asn1tools with the schemas of `asn1/`: the reference for every other reader and writer here."""
 
+import gc
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -17,7 +18,9 @@ def compiled(module: Module) -> Any:
     import asn1tools  # Slow to import, and the bench never needs it.
 
     folder = _IN_WHEEL if _IN_WHEEL.is_dir() else _IN_SOURCE
-    return asn1tools.compile_files(str(folder / f"{module}.asn"), "uper")
+    schema = asn1tools.compile_files(str(folder / f"{module}.asn"), "uper")
+    gc.collect()  # The parser leaves megabytes of cycles.
+    return schema
 
 
 def warm_up() -> None:

@@ -104,7 +104,7 @@ def test_the_two_stages_alternate_twice_a_cycle():
     assert street.calls[-1].time_s - street.calls[-3].time_s == pytest.approx(cycle_s, abs=2)
     for earlier, later in itertools.pairwise(street.orders):
         assert earlier[1].serial < later[1].serial
-        life_s = 1.5 * earlier[2].timing.plan.cycle_s
+        life_s = 1.5 * max(order.timing.plan.cycle_s for order in earlier.values())
         assert later[1].time_s < earlier[1].expires_s <= earlier[1].time_s + life_s
 
 

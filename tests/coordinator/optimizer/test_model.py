@@ -19,7 +19,7 @@ from tests.support.arterial import arterial
 
 
 def model_of(corridor, *, live=False, **demand_changes):
-    problem = file_problem(corridor, Tuning())
+    problem = file_problem(corridor, Tuning(major_weight=1.0))
     states = tuple(
         structs.replace(
             state, demand={key: value._replace(**demand_changes) for key, value in state.demand.items()}

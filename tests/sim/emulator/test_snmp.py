@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from protocols.ntcip import objects as ntcip
 from protocols.ntcip.client import Community, SnmpLink, UsmUser
 from protocols.ntcip.community import REQUEST_IDS, Request
-from protocols.transport import LinkError, LinkTimeoutError, RefusedError
+from protocols.transport import LinkTimeoutError, RefusedError
 from sim.emulator import community
 from sim.emulator.server import SnmpServer
 from tests.support.cabinet import Cabinet
@@ -127,10 +127,18 @@ def test_damaged_packets_hurt_neither_end(place, value, cut):
     request = Request("2c", b"public", (CYCLE,), None)
     packet = request.encoded(REQUEST_IDS[0])
     assert isinstance(community.answer(_CONTROLLER, damaged(packet), [b"public"]) or b"", bytes)
-    try:
-        values = request.read_answer(
-            damaged(community.answer(_CONTROLLER, packet, [b"public"])), REQUEST_IDS[0]
-        )
-    except LinkError:
-        values = None
-    assert values is None or len(values) == 1
+    answer = damaged(community.answer(_CONTROLLER, packet, [b"public"]))
+    if (quick := request.read_plain(answer, REQUEST_IDS[0])) is not None:
+        assert quick == request.read_any(answer, REQUEST_IDS[0])
+
+
+@given(st.sampled_from(["1", "2c"]), st.lists(st.integers(0, 65_535), min_size=1, max_size=20))
+def test_the_quick_reader_equals_pysnmp(version, values):
+    controller, oids = (
+        Cabinet().controller,
+        [(*ntcip.VEHICLE_DETECTOR_DELAY, n + 1) for n in range(len(values))],
+    )
+    request = Request(version, b"public", oids, values)
+    answer = community.answer(controller, request.encoded(REQUEST_IDS[5]), [b"public"])
+    assert request.read_plain(answer, REQUEST_IDS[5]) == request.read_any(answer, REQUEST_IDS[5]) == values
+    assert controller.get(oids) == values

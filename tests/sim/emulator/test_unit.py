@@ -1,5 +1,6 @@
 import csv
 import re
+from itertools import pairwise
 
 import pytest
 
@@ -16,7 +17,7 @@ OFFSET = (*ntcip.PATTERN_OFFSET_TIME, 1)
 
 def cycles_s(cabinet):
     ends_s = [end_s for _, end_s in cabinet.spans(2)]
-    return [later - earlier for earlier, later in zip(ends_s, ends_s[1:], strict=False)]
+    return [later - earlier for earlier, later in pairwise(ends_s)]
 
 
 def offset_s(cabinet):
