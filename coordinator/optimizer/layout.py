@@ -100,7 +100,8 @@ def _shared(total_s: Amount, lows_s: list[int], fractions: Iterator[Amount]) -> 
         taken_s = spare_s * next(fractions)
         parts_s.append(taken_s + low_s)
         spare_s = spare_s - taken_s
-    return [*parts_s, spare_s + lows_s[-1]]
+    parts_s.append(spare_s + lows_s[-1])
+    return parts_s
 
 
 def _fractions(parts_s: list[float], lows_s: list[int]) -> list[float]:

@@ -13,15 +13,26 @@ from coordinator.optimizer.profiles import BINS
 SHIFTS = BINS // 2
 
 
+def moved_block(model: DelayModel, x: Floats, cut: int, share: float) -> Floats:
+    """With every signal from place `cut` on later by a share of the cycle."""
+    moved = x.copy()
+    later_s = (np.arange(len(model.anchors_at)) >= cut) * share * x[0]
+    moved[model.anchors_at] = _nearest_s(model, x, x[model.anchors_at] + later_s)
+    return moved
+
+
+def _nearest_s(model: DelayModel, x: Floats, anchors_s: Floats) -> Floats:
+    """The same points of the cycle, as near as can be to where the signals now have them."""
+    own_cycles_s, now_s = x[0] / x[model.repeats_at], np.array(model.anchors_now_s)
+    return np.asarray(now_s + (anchors_s - now_s + own_cycles_s / 2) % own_cycles_s - own_cycles_s / 2)
+
+
 def best_offsets(model: DelayModel, x: Floats, lows: Floats, highs: Floats) -> Floats:
     """Move every offset at once, taking the platoons that leave each signal as they are at `x`."""
     anchors_at = model.anchors_at
     model.delay_s(x)
     link_costs = _link_costs(model.network, model.state, float(x[0]), len(anchors_at))
-    own_cycles_s = x[0] / x[model.repeats_at]
-    now_s = np.array(model.anchors_now_s)
-    shifted_s = x[anchors_at] + np.arange(SHIFTS)[:, None] * x[0] / SHIFTS
-    shifted_s = now_s + (shifted_s - now_s + own_cycles_s / 2) % own_cycles_s - own_cycles_s / 2
+    shifted_s = _nearest_s(model, x, x[anchors_at] + np.arange(SHIFTS)[:, None] * x[0] / SHIFTS)
     shifted_s[0] = x[anchors_at]
     move_costs = np.zeros_like(shifted_s)
     if model.problem.live:

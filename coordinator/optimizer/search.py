@@ -3,7 +3,7 @@
 Every point visited is feasible, so the search can stop at any moment with the best so far.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from coordinator.optimizer.greens import phase_loads
 from coordinator.optimizer.jit import Floats
 from coordinator.optimizer.model import DelayModel
 from coordinator.optimizer.newton import Newton
-from coordinator.optimizer.offsets import best_offsets
+from coordinator.optimizer.offsets import best_offsets, moved_block
 from coordinator.optimizer.problem import Problem
 from coordinator.optimizer.sequences import lead_lag_choices
 from corridor.capacity import START_LOSS_S
@@ -21,6 +21,8 @@ from protocols.messages import TimedPlan
 
 CYCLE_RATIO = 1.08  # between neighbouring cycles of the scan
 SEEDS_TRIED = 3  # the best of the scan get a first Newton step each
+MAX_CUTS = 8
+BLOCK_SHARES = (tuple(k / 8 for k in range(1, 8)), (-0.05, -0.02, 0.02, 0.05))  # coarse, then fine
 MAX_NEWTON_STEPS = 12
 
 
@@ -51,8 +53,8 @@ def optimize(problem: Problem, out_of_time: Callable[[], bool] = lambda: False) 
     if problem.stage != "minor" and not problem.hold_coordination:
         seeds = sorted(search.scan(best), key=lambda point: point.delay_s)[:SEEDS_TRIED]
         best = _best(best, *(search.refined(seed, 1) for seed in seeds))
-        best = search.refined(best, MAX_NEWTON_STEPS)
-        best = search.refined(search.with_offsets(best), 2)
+        for shares in BLOCK_SHARES:
+            best = search.refined(search.with_blocks_moved(best, shares), MAX_NEWTON_STEPS)
         if problem.tuning.lead_lag:
             best = search.with_lead_lag(best)
     best = search.in_whole_seconds(best)
@@ -92,6 +94,22 @@ class _Search:
                 break
             x = best_offsets(model, x, lows, highs)
             point = _best(point, _Point(model.delay_s(x), x, model))
+        return point
+
+    def with_blocks_moved(self, point: _Point, shares: Sequence[float]) -> _Point:
+        """Cut the street at a link, and move all that lies beyond it as one, by each share of the cycle.
+
+        Over short links a platoon passes several signals, which `with_offsets` cannot see. On a long street
+        the links take turns from stage to stage.
+        """
+        model = point.model
+        lows, highs = variable_bounds(model, point.x)
+        links, first = len(model.anchors_at) - 1, model.problem.turn * MAX_CUTS
+        for cut in (1 + (first + k) % links for k in range(min(links, MAX_CUTS))):
+            for x in [moved_block(model, point.x, cut, share).clip(lows, highs) for share in shares]:
+                if self._out_of_time():
+                    return point
+                point = _best(point, _Point(model.delay_s(x), x, model))
         return point
 
     def scan(self, start: _Point) -> Iterator[_Point]:
