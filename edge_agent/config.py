@@ -76,7 +76,7 @@ def _read_map(path: Path, corridor: Corridor, settings: EdgeSettings) -> bytes:
     tracker = Tracker(corridor, settings.signal, settings.control.sensing.radio)
     tracker.on_datagram(datagram, 1.0)
     if not tracker.counters["maps"]:
-        raise InputError(f"{path}: not a J2735 MAP in a message frame, or longer than max_datagram_bytes")
+        raise InputError(f"{path}: not a J2735 MAP; see map_bodies and max_datagram_bytes")
     if tracker.map_id is None:
         raise InputError(
             f"{path}: no intersection in this MAP fits signal {settings.signal}; "

@@ -11,6 +11,7 @@ from edge_agent.radio.lanes import FAN, ApproachLine, Geometry, file_geometry, m
 from edge_agent.radio.settings import RadioSettings
 from protocols import j2735
 from protocols.j2735 import bsm
+from protocols.j2735.describe import unwrap_or_map
 
 REPORT_INTERVAL_S = 0.45  # A queue needs no more, though vehicles send ten messages a second.
 SILENT_S = 5.0
@@ -65,6 +66,7 @@ class Tracker:
         self.counters: Counter[str] = Counter()
         self.map_id: int | None = None  # of the MAP in use
         self._corridor, self._signal, self._settings = corridor, corridor.signal(signal_id), settings
+        self._unwrap = unwrap_or_map if settings.map_bodies else j2735.unwrap
         self._tracks: dict[int, _Track] = {}
         self._fixes: list[ProbeFix] = []
         self._numbered = 0
@@ -94,7 +96,7 @@ class Tracker:
             self.counters["datagrams_shed" if self._allowance < 0 else "datagrams_too_long"] += 1
             return
         try:
-            kind, body, start, end = j2735.unwrap(data)
+            kind, body, start, end = self._unwrap(data)
             if kind == j2735.BSM:
                 self._on_bsm(j2735.read_motion(body, start, end), received_s)
             elif kind == j2735.MAP:

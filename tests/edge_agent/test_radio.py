@@ -53,6 +53,15 @@ def test_the_real_drive_matches_northbound_lanes_of_the_real_map():
     assert fixes[0].distance_m > 100 and fixes[-1].distance_m <= 0
 
 
+def test_with_its_setting_a_map_needs_no_frame():
+    bodies = [bytes.fromhex(row["hex"]) for row in sample_rows("map") if row["envelope"] == "mapdata_body"]
+    assert (
+        follow(enumerate(bodies), map_bodies=True, max_datagram_bytes=65_535)[1]["maps"]
+        == len(bodies)
+        > follow(enumerate(bodies))[1]["maps"]
+    )
+
+
 def test_a_track_crosses_the_minute_and_repeats_and_late_messages_change_nothing():
     clean, _ = follow(drive())
     assert [round(fix.time_s) for fix in clean] == list(range(56, 67))
