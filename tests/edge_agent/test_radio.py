@@ -56,9 +56,9 @@ def test_the_real_drive_matches_northbound_lanes_of_the_real_map():
 def test_with_its_setting_a_map_needs_no_frame():
     bodies = [bytes.fromhex(row["hex"]) for row in sample_rows("map") if row["envelope"] == "mapdata_body"]
     assert (
-        follow(enumerate(bodies), map_bodies=True, max_datagram_bytes=65_535)[1]["maps"]
+        follow(enumerate(bodies, 1), map_bodies=True)[1]["maps"]
         == len(bodies)
-        > follow(enumerate(bodies))[1]["maps"]
+        > follow(enumerate(bodies, 1))[1]["maps"]
     )
 
 
