@@ -30,12 +30,14 @@ CASES = {
 
 
 def _changes_pct(before, after):
-    """For each measure, the change on each seed."""
+    """For each measure, the change on each seed. Where SUMO times the signals, no pedestrian is served."""
     found = {
         name: changes_pct(delays_s(before, major), delays_s(after, major)) for name, major in STREETS.items()
     }
     waits_s = [[run.traffic.ped_wait_s for run in arm] for arm in (before, after)]
-    return found | ({"pedestrian wait": changes_pct(*waits_s)} if any(waits_s[0]) else {})
+    return found | (
+        {"pedestrian wait": changes_pct(*waits_s)} if any(waits_s[0]) and after[0].mean_greens_s else {}
+    )
 
 
 def report(case, seeds):

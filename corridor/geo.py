@@ -22,8 +22,3 @@ class LocalPlane:
     def to_xy_m(self, latitude_deg: float, longitude_deg: float) -> tuple[float, float]:
         east_deg = (longitude_deg - self.longitude_deg + 180) % 360 - 180
         return east_deg * self.east_m_per_deg, (latitude_deg - self.latitude_deg) * self.north_m_per_deg
-
-    def to_degrees(self, x_m: float, y_m: float) -> tuple[float, float]:
-        """Latitude, then longitude."""
-        longitude_deg = (self.longitude_deg + x_m / self.east_m_per_deg + 180) % 360 - 180
-        return self.latitude_deg + y_m / self.north_m_per_deg, longitude_deg

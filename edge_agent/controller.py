@@ -36,7 +36,6 @@ class ControllerView:
         self.unit = UnitState()
         self.unfit = ""  # why the chosen delivery must not be used
         self.in_transition = False
-        self.uploads = 0
         self._settings, self._ledger, self._clock = settings, ledger, clock
         self._poller: Poller | None = None
         self._upload: Upload | None = None
@@ -83,7 +82,6 @@ class ControllerView:
         settings = self._settings
         self.database = database = Database(tables, self.signal, spares, settings.offset_reference)
         self._upload, self._uploaded_s, self._plans = None, self._clock(), {}
-        self.uploads += 1
         period_s = tables.number(ntcip.VOLUME_OCCUPANCY_PERIOD)
         self._poller = Poller(self.session, self.signal, tables, period_s, self._clock)
         self.timebase.reference_s = 60 * (tables.number(ntcip.TIMEBASE_ASC_PATTERN_SYNC) % 1440)

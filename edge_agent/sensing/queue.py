@@ -64,7 +64,6 @@ class GroupQueue:
         self._balance_veh = 0.0  # in less out; below zero when a queue outlasts the count
         self.flowing = False  # it has the right of way
         self.cleared = False  # in this green
-        self.clearings = 0
         self.green_start_s = 0.0
         self.cleared_s = 0.0  # when last known to be empty
         self._yellow_s = 0.0
@@ -173,7 +172,6 @@ class GroupQueue:
         if self._has_cleared(now_s):
             self.leaving_veh = arrivals_veh
             self.cleared = True
-            self.clearings += 1
             self.queue_veh = self._balance_veh = 0.0
         else:
             self._report()
