@@ -79,6 +79,11 @@ def barrier_groups(sequence: Sequence) -> list[tuple[tuple[int, ...], ...]]:
     return list(zip(*sequence, strict=True))
 
 
+def sequence_text(sequence: Sequence) -> str:
+    """For a person: `1 2 | 3 4 / 5 6 | 7 8`."""
+    return " / ".join(" | ".join(" ".join(map(str, group)) or "-" for group in ring) for ring in sequence)
+
+
 def sequence_phases(sequence: Sequence) -> Iterator[int]:
     return (phase for ring in sequence for group in ring for phase in group)
 

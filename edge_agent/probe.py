@@ -10,7 +10,7 @@ from typing import NamedTuple
 from msgspec import structs
 
 from corridor.errors import InputError
-from corridor.plan import mask_members
+from corridor.plan import mask_members, sequence_text
 from edge_agent.config import Site
 from edge_agent.controller import ControllerView
 from edge_agent.polling import channels
@@ -109,8 +109,7 @@ def _timing(view: ControllerView) -> Iterator[Finding]:
     database, signal = view.database, view.signal
     mend = "Correct the corridor file, or the controller."
     for sequence in dict.fromkeys(database.sequences.values()):
-        rings = (" | ".join(" ".join(map(str, group)) or "-" for group in ring) for ring in sequence)
-        yield Finding("rings", " / ".join(rings))
+        yield Finding("rings", sequence_text(sequence))
     yield from (Finding("rings", fault, mend) for fault in database.ring_faults())
     for number, phase in database.phases.items():
         yield Finding(f"phase {number}", ", ".join(f"{name} {getattr(phase, name):g}" for name in _TIMES))

@@ -10,19 +10,24 @@ def check(corridor_file: CorridorFile) -> None:
     """Validate a corridor file and describe it."""
     from corridor.checks import corridor_doubts
     from corridor.files import load_corridor
+    from corridor.plan import sequence_text
     from corridor.rules import minimum_cycle_s, minimum_splits_s
 
     corridor = load_corridor(corridor_file)
     rows = []
     for signal in corridor.signals:
         plan = signal.plan
-        rings = (" | ".join(" ".join(map(str, phases)) or "-" for phases in ring) for ring in plan.sequence)
         volumes = [
             sum(a.volume_vph for a in signal.approaches if a.major is major) for major in (True, False)
         ]
         rows.append(
             (
-                *(signal.id, signal.name, " / ".join(rings), plan.cycle_s if signal.coordinated else "free"),
+                *(
+                    signal.id,
+                    signal.name,
+                    sequence_text(plan.sequence),
+                    plan.cycle_s if signal.coordinated else "free",
+                ),
                 *(
                     plan.offset_s,
                     minimum_cycle_s(plan.sequence, minimum_splits_s(signal.phase_table(), plan)),
