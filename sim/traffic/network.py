@@ -17,6 +17,7 @@ from sim.traffic.heads import every_green, link_states
 from sim.traffic.streets import Edge, Road, Streets, Way
 
 _NETCONVERT_TIMEOUT_S = 120
+_STOP_BAR_M = 1.0  # a zone that ends nearer than this is at the stop bar
 _OPTIONS = (
     *("--offset.disable-normalization", "--no-turnarounds", "--no-warnings", "--xml-validation", "never"),
     *("--junctions.limit-turn-speed", "-1", "--default.lanewidth", str(LANE_WIDTH_M)),
@@ -27,6 +28,7 @@ class Loop(NamedTuple):
     id: str
     signal: int
     channel: int
+    at_stop_bar: bool
 
 
 def write_xml(path: Path, root: str, children: Iterable[Element]) -> Path:
@@ -173,8 +175,9 @@ def build_loops(streets: Streets, path: Path) -> list[Loop]:
     for road in streets.roads:
         for group in road.approach.lane_groups:
             for detector in group.detectors:
-                loops.append(Loop(f"{road.signal.id}.{detector.channel}", road.signal.id, detector.channel))
-                elements.append(_loop(loops[-1].id, road, road.lanes_of(group)[detector.lane], detector))
+                name = f"{road.signal.id}.{detector.channel}"
+                loops.append(Loop(name, road.signal.id, detector.channel, detector.setback_m < _STOP_BAR_M))
+                elements.append(_loop(name, road, road.lanes_of(group)[detector.lane], detector))
     write_xml(path, "additional", elements)
     return loops
 
@@ -184,7 +187,7 @@ def _loop(name: str, road: Road, lane: int, detector: Detector) -> Element:
     having = [s for s in road.sections if 0 <= lane - s.first_lane < s.edge.lanes]
     middle_m = detector.setback_m + detector.length_m / 2
     section = next((each for each in having if middle_m >= each.near_m), having[-1])
-    if detector.setback_m < 1:
+    if detector.setback_m < _STOP_BAR_M:
         section = having[-1]
     room_m = section.far_m - section.near_m - 0.5
     length_m = min(detector.length_m, room_m)

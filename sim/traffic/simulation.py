@@ -20,6 +20,9 @@ from sim.wiring import Actuation, Indications, VehicleFix
 STANDING_MPS = 1.4  # 5 km/h
 TELEPORT_AFTER_S = 600
 MIN_TAU_S = 1.0  # With a shorter time gap than the step, SUMO's drivers collide.
+# SUMO's loops miss a vehicle that enters from the side, and its call is lost. So over a stop-bar zone, where
+# the street has solid lines too, a driver changes lane only if the route needs it.
+_NEEDED_CHANGES, _ANY_CHANGES = 0b0110_0000_0001, 0b0110_0101_0101
 SUMO_OPTIONS = (
     *("--no-step-log", "--no-warnings", "--duration-log.disable", "--xml-validation", "never"),
     *("--time-to-teleport", str(TELEPORT_AFTER_S), "--collision.action", "none", "--eager-insert"),
@@ -201,6 +204,8 @@ class Traffic:
                     over[name] = not self._missed_share or self._chance.random() >= self._missed_share
                 else:
                     del over[name]
+                if loop.at_stop_bar and name in self._vehicles:
+                    libsumo.vehicle.setLaneChangeMode(name, _NEEDED_CHANGES if entering else _ANY_CHANGES)
                 if any(over.values()) != was_on:
                     found[loop.signal].append(Actuation(time_s, loop.channel, not was_on))
         for actuations in found.values():
