@@ -1,6 +1,6 @@
 """The optimizer's speed and quality beside scipy's, on one core and on the same objective.
 
-Run from the repository root: python -m benchmarks.optimizer
+Run from the repository root: OPENBLAS_NUM_THREADS=1 python -m benchmarks.optimizer
 """
 
 import argparse
@@ -115,6 +115,14 @@ def against_scipy(problem: Problem, generations: int) -> None:
         "| Solver | Time, s | Times ours | Model delay, s | In whole seconds | Ours is |\n|---|---|---|---|---|---|"
     )
     print(f"| tscs | {ours_s:.3f} | 1 | | {ours.after_s:.2f} | |")
+    for limit_s in np.geomspace(ours_s / 20, ours_s, 30):
+        job = StageJob(serial=0, problems=(problem,), time_limit_s=limit_s, deadline_s=0)
+        cut, cut_s = timed(lambda job=job: solve_stage(job).solutions[0], 5)
+        if cut.after_s <= slsqp.fun:
+            print(
+                f"| tscs, stopped at SLSQP's value | {cut_s:.3f} | {cut_s / ours_s:.2f} | | {cut.after_s:.2f} | |"
+            )
+            break
     for name, peer, peer_s in (("SLSQP", slsqp, slsqp_s), ("Differential evolution", evolved, evolved_s)):
         print(
             f"| {name}, {peer.nfev:,} evaluations | {peer_s:.2f} | {peer_s / ours_s:.0f} | {peer.fun:.2f} "

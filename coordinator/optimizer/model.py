@@ -25,6 +25,7 @@ from corridor.plan import MAX_CYCLE_S, Sequence
 from protocols.messages import TimedPlan
 
 TRANSITION_PRICE = 0.3  # each second of offset change delays one cycle's vehicles by this much
+SHIFT_CORNER_S = 2.0  # rounds the price of a small change
 DISPERSION = 0.12  # a platoon's spread, as a share of its travel time
 PULL_AWAY_S = 2.0  # added to free travel time, for vehicles that start from the stop line
 USABLE_STORAGE = 0.8  # a mean queue this full already spills back in some cycles
@@ -44,9 +45,13 @@ class DelayModel:
             % state.timing.plan.cycle_s
             for state, layout in zip(problem.signals, self.layouts, strict=True)
         ]
-        self.flow_vps = max(1e-3, sum(d.flow_vps for state in problem.signals for d in state.demand.values()))
+        flows_vps = np.array(
+            [sum(each.flow_vps for each in state.demand.values()) for state in problem.signals]
+        )
+        self.flow_vps = max(1e-3, float(flows_vps.sum()))
+        self.transition_prices = TRANSITION_PRICE * flows_vps / HORIZON_S * problem.live
         builder = _Builder(self)
-        self.network, self.transitions_at = builder.network(), builder.transitions_at
+        self.network = builder.network()
         self._extra_at = builder.extra_veh.index
         self._steps, self._constants = builder.tape.arrays()
         self.values, self._partials = np.zeros(len(self._steps)), np.zeros((len(self._steps), 2))
@@ -67,6 +72,14 @@ class DelayModel:
         net.run_network_adjoint(self.network, self.values, self.state, slopes)
         run_backward(self._steps, self._partials, self.size, slopes)
         return delay_s, slopes[: self.size] / self.flow_vps
+
+    def transitions_veh(self, x: Floats, anchors_s: Floats) -> Floats:
+        """The price of moving each signal to each of these anchors, as the objective has it."""
+        cycles_s = x[0] / x[self.repeats_at]
+        sines = np.sin((anchors_s - self.anchors_now_s) / cycles_s * math.pi) * cycles_s / math.pi
+        return np.asarray(
+            (np.hypot(sines, SHIFT_CORNER_S) - SHIFT_CORNER_S) * cycles_s * self.transition_prices
+        )
 
     def variables(self, timings: Values[TimedPlan]) -> Floats:
         """The point that stands for these plans, or for similar ones if they share no cycle."""
@@ -101,7 +114,6 @@ class _Builder:
         self._model, self._problem = model, model.problem
         self.tape = Tape(model.size)
         self.extra_veh = self.tape.term(0.0)  # the delay that the flow profiles do not hold
-        self.transitions_at: list[int] = []
         self._cycles_s = [self.tape.inputs[0] / self.tape.inputs[at] for at in model.repeats_at]
         self._greens = [self._add_signal(index, state) for index, state in enumerate(self._problem.signals)]
         self._approaches: list[tuple[int, ...]] = []
@@ -133,11 +145,8 @@ class _Builder:
     def _add_signal(self, index: int, state: SignalState) -> dict[int, Green]:
         model, inputs, cycle_s = self._model, self.tape.inputs, self._cycles_s[index]
         layout, anchor_s = model.layouts[index], inputs[model.anchors_at[index]]
-        flow_vps = sum(demand.flow_vps for demand in state.demand.values())
         shift_s = _shortest_shift_s(anchor_s - model.anchors_now_s[index], cycle_s)
-        price = TRANSITION_PRICE * flow_vps / HORIZON_S if self._problem.live else 0.0
-        transition_veh = shift_s * cycle_s * price
-        self.transitions_at.append(transition_veh.index)
+        transition_veh = shift_s * cycle_s * model.transition_prices.item(index)
         # A pedestrian waits half a cycle on average, and counts as one vehicle.
         walkers_per_s = sum(phase.ped_calls_per_h for phase in state.signal.phases if phase.walk_s) / 3600
         self.extra_veh = self.extra_veh + transition_veh + cycle_s * (walkers_per_s / 2)
@@ -197,7 +206,7 @@ class _Builder:
 def _shortest_shift_s(shift_s: Term, cycle_s: Term) -> Term:
     """Close to the size of an offset change made the short way round, but smooth and periodic."""
     sine = (shift_s / cycle_s * math.pi).sin() * cycle_s / math.pi
-    return (sine * sine + 4.0).sqrt() - 2.0
+    return (sine * sine + SHIFT_CORNER_S**2).sqrt() - SHIFT_CORNER_S
 
 
 def _storage_veh(approach: Approach, group: LaneGroup) -> float:

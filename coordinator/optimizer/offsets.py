@@ -13,11 +13,11 @@ from coordinator.optimizer.profiles import BINS
 SHIFTS = BINS // 2
 
 
-def moved_block(model: DelayModel, x: Floats, cut: int, share: float) -> Floats:
-    """With every signal from place `cut` on later by a share of the cycle."""
+def moved_block(model: DelayModel, x: Floats, block: slice, share: float) -> Floats:
+    """With these signals later by a share of the cycle."""
     moved = x.copy()
-    later_s = (np.arange(len(model.anchors_at)) >= cut) * share * x[0]
-    moved[model.anchors_at] = _nearest_s(model, x, x[model.anchors_at] + later_s)
+    moved[model.anchors_at[block]] += share * x[0]
+    moved[model.anchors_at] = _nearest_s(model, x, moved[model.anchors_at])
     return moved
 
 
@@ -34,12 +34,7 @@ def best_offsets(model: DelayModel, x: Floats, lows: Floats, highs: Floats) -> F
     link_costs = _link_costs(model.network, model.state, float(x[0]), len(anchors_at))
     shifted_s = _nearest_s(model, x, x[anchors_at] + np.arange(SHIFTS)[:, None] * x[0] / SHIFTS)
     shifted_s[0] = x[anchors_at]
-    move_costs = np.zeros_like(shifted_s)
-    if model.problem.live:
-        trial = x.copy()
-        for shift in range(SHIFTS):
-            trial[anchors_at] = shifted_s[shift]
-            move_costs[shift] = model.run_tape(trial)[model.transitions_at]
+    move_costs = model.transitions_veh(x, shifted_s)
     move_costs[(shifted_s < lows[anchors_at]) | (shifted_s > highs[anchors_at])] = np.inf
     best = x.copy()
     best[anchors_at] = shifted_s[cheapest_shifts(link_costs, move_costs), np.arange(len(anchors_at))]

@@ -22,6 +22,7 @@ class SignalState(Struct, frozen=True, kw_only=True):
     timing: TimedPlan  # the plan to improve on
     demand: dict[str, GroupDemand]
     pinned: bool = False  # it keeps this plan, and the others coordinate with it
+    keeps_order: bool = False  # phase control cannot change which left turn leads
     early_end: bool = False  # the edge ends greens that maximum recall would hold
 
 

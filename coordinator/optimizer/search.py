@@ -22,8 +22,9 @@ from protocols.messages import TimedPlan
 CYCLE_RATIO = 1.08  # between neighbouring cycles of the scan
 SEEDS_TRIED = 3  # the best of the scan get a first Newton step each
 MAX_CUTS = 8
-BLOCK_SHARES = (tuple(k / 8 for k in range(1, 8)), (-0.05, -0.02, 0.02, 0.05))  # coarse, then fine
-MAX_NEWTON_STEPS = 12
+_COARSE = tuple(k / 12 for k in range(1, 12))
+BLOCK_SHARES = (_COARSE, _COARSE, (-0.05, -0.02, 0.02, 0.05))
+MAX_HESSIANS = 3
 
 
 class Solution(NamedTuple):
@@ -49,12 +50,12 @@ def optimize(problem: Problem, out_of_time: Callable[[], bool] = lambda: False) 
     x = model.variables(timings)
     before_s = model.delay_s(x)
     search = _Search(out_of_time)
-    best = search.refined(search.feasible(model, x), 2)
+    best = search.refined(search.feasible(model, x), 1)
     if problem.stage != "minor" and not problem.hold_coordination:
         seeds = sorted(search.scan(best), key=lambda point: point.delay_s)[:SEEDS_TRIED]
         best = _best(best, *(search.refined(seed, 1) for seed in seeds))
         for shares in BLOCK_SHARES:
-            best = search.refined(search.with_blocks_moved(best, shares), MAX_NEWTON_STEPS)
+            best = search.refined(search.with_blocks_moved(best, shares), 1)
         if problem.tuning.lead_lag:
             best = search.with_lead_lag(best)
     best = search.in_whole_seconds(best)
@@ -75,14 +76,14 @@ class _Search:
         x = x.clip(*variable_bounds(model, x))
         return _Point(model.delay_s(x), x, model)
 
-    def refined(self, point: _Point, max_steps: int, *, keep_cycle: bool = False) -> _Point:
+    def refined(self, point: _Point, max_hessians: int, *, keep_cycle: bool = False) -> _Point:
         if self._out_of_time():
             return point
         lows, highs = variable_bounds(point.model, point.x)
         if keep_cycle:
             lows[0] = highs[0] = point.x[0]
         return _Point(
-            *Newton(point.model, self._out_of_time).descend(point.x, lows, highs, max_steps), point.model
+            *Newton(point.model, self._out_of_time).descend(point.x, lows, highs, max_hessians), point.model
         )
 
     def with_offsets(self, point: _Point, rounds: int = 2) -> _Point:
@@ -97,7 +98,7 @@ class _Search:
         return point
 
     def with_blocks_moved(self, point: _Point, shares: Sequence[float]) -> _Point:
-        """Cut the street at a link, and move all that lies beyond it as one, by each share of the cycle.
+        """Cut the street at a link. Move all that lies beyond it as one, then the next signal alone.
 
         Over short links a platoon passes several signals, which `with_offsets` cannot see. On a long street
         the links take turns from stage to stage.
@@ -106,10 +107,11 @@ class _Search:
         lows, highs = variable_bounds(model, point.x)
         links, first = len(model.anchors_at) - 1, model.problem.turn * MAX_CUTS
         for cut in (1 + (first + k) % links for k in range(min(links, MAX_CUTS))):
-            for x in [moved_block(model, point.x, cut, share).clip(lows, highs) for share in shares]:
-                if self._out_of_time():
-                    return point
-                point = _best(point, _Point(model.delay_s(x), x, model))
+            for block in (slice(cut, None), slice(cut, cut + 1))[: 1 + (cut < links)]:
+                for x in [moved_block(model, point.x, block, share).clip(lows, highs) for share in shares]:
+                    if self._out_of_time():
+                        return point
+                    point = _best(point, _Point(model.delay_s(x), x, model))
         return point
 
     def scan(self, start: _Point) -> Iterator[_Point]:
@@ -123,15 +125,15 @@ class _Search:
                 return
             x = start.x.copy()
             x[0], x[model.repeats_at] = cycle_s, single
-            point = self.with_offsets(_best(self.feasible(model, x), self._balanced(model, x)))
+            point = self.with_offsets(_best(self.feasible(model, x), *self._textbook(model, x)))
             yield point
             if model.problem.tuning.half_cycles and (halved := self._halved(point)) is not point:
                 yield self.with_offsets(halved, 1)
 
-    def _balanced(self, model: DelayModel, x: Floats) -> _Point:
-        """Webster's splits: green in proportion to each phase's flow ratio."""
+    def _textbook(self, model: DelayModel, x: Floats) -> Iterator[_Point]:
+        """Webster's splits, in proportion to flow ratios; and all spare time to the coordinated phases."""
         lows, highs = variable_bounds(model, x)
-        x = x.copy()
+        webster, arterial = x.copy(), x.copy()
         for index, (state, layout) in enumerate(zip(model.problem.signals, model.layouts, strict=True)):
             ratios = {number: load.flow_ratio + 1e-3 for number, load in phase_loads(state).items()}
             lost_s = {number: phase.clearance_s + START_LOSS_S for number, phase in layout.phases.items()}
@@ -141,8 +143,12 @@ class _Search:
             green_s = x[0] / x[model.repeats_at[index]] - sum(lost_s[number] for number in critical)
             per_ratio_s = green_s / sum(ratios[number] for number in critical)
             wanted_s = {number: lost_s[number] + ratio * per_ratio_s for number, ratio in ratios.items()}
-            x[model.fractions_at[index]] = layout.fractions(wanted_s)
-        return self.feasible(model, x.clip(lows, highs))
+            webster[model.fractions_at[index]] = layout.fractions(wanted_s)
+            coordinated = state.signal.plan.coordinated_phases
+            arterial[model.fractions_at[index]] = layout.fractions(
+                {number: low_s + green_s * (number in coordinated) for number, low_s in layout.lows_s.items()}
+            )
+        return (self.feasible(model, each.clip(lows, highs)) for each in (webster, arterial))
 
     def _halved(self, point: _Point) -> _Point:
         """Let each signal run twice a cycle where it fits and pays, at the best of a few offsets."""
@@ -165,7 +171,8 @@ class _Search:
         indexes = [
             index
             for index, state in enumerate(problem.signals)
-            if not state.pinned and any(lead_lag_choices(state.signal, state.timing.plan.sequence))
+            if not (state.pinned or state.keeps_order)
+            and any(lead_lag_choices(state.signal, state.timing.plan.sequence))
         ]
         for index in [indexes[problem.turn % len(indexes)]] if problem.live and indexes else indexes:
             best = self.in_whole_seconds(best)
@@ -185,4 +192,4 @@ class _Search:
         model, x = point.model, point.x.copy()
         unit_s = x[model.repeats_at].max()
         x[0] = unit_s * round(x[0] / unit_s)
-        return self.refined(_Point(model.delay_s(x), x, model), MAX_NEWTON_STEPS, keep_cycle=True)
+        return self.refined(_Point(model.delay_s(x), x, model), MAX_HESSIANS, keep_cycle=True)

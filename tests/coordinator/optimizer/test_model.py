@@ -124,13 +124,18 @@ def test_unused_side_street_green_returns_to_the_arterial():
     assert price_of_a_long_side_split("max") > 5
 
 
-def test_a_standing_queue_and_an_offset_change_both_cost():
+def test_a_standing_queue_and_an_offset_change_both_cost(monkeypatch):
     corridor = arterial(1)
     (calm, x), (queued, _) = model_of(corridor, live=True), model_of(corridor, live=True, queue_veh=30.0)
     assert queued.delay_s(x) > calm.delay_s(x) + 1
-    assert calm.run_tape(x)[calm.transitions_at] == pytest.approx(0)
-    x[calm.anchors_at] += 30
-    assert calm.run_tape(x)[calm.transitions_at] > 0.1
+    moved = x.copy()
+    moved[calm.anchors_at] += 30
+    price_s = calm.transitions_veh(x, moved[calm.anchors_at]).sum() / calm.flow_vps
+    monkeypatch.setattr("coordinator.optimizer.model.TRANSITION_PRICE", 0.0)
+    free, _ = model_of(corridor, live=True)
+    assert calm.delay_s(x) == pytest.approx(free.delay_s(x))
+    assert calm.delay_s(moved) - free.delay_s(moved) == pytest.approx(price_s)
+    assert price_s > 0.1
 
 
 def test_a_queue_beyond_its_storage_costs_more():
