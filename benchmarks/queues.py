@@ -19,7 +19,7 @@ from edge_agent.sensing import TrafficEstimator
 from edge_agent.settings import AgentSettings
 from edge_agent.store import Ledger, MemoryStore
 from sim.bench.observers import RedEnds
-from sim.calibration.textbook import capacity_vph
+from sim.calibration.textbook import unsaturated_groups
 from sim.emulator import Controller, MemoryLink
 from sim.roadside import Roadside, RoadsideOptions
 from sim.scenario import Scenario
@@ -65,13 +65,7 @@ def _without_detectors(corridor):
 
 
 def _unsaturated(corridor):
-    return {
-        (signal.id, group.id)
-        for signal in corridor.signals
-        for greens_s in [{p.number: signal.plan.splits_s[p.number] - p.clearance_s for p in signal.phases}]
-        for approach, group in signal.lane_groups()
-        if 0 < group.volume_vph < 0.9 * capacity_vph(signal, approach, group, greens_s)
-    }
+    return {(signal.id, group.id) for signal, group in unsaturated_groups(corridor)}
 
 
 async def measure(scenario, folder):

@@ -17,7 +17,7 @@ from sim.bench.result import RunResult
 from sim.bench.spec import RunSpec
 from sim.calibration.discharge import measure_discharge
 from sim.calibration.phase_times import phase_time_error_s, reference_code
-from sim.calibration.textbook import capacity_vph, geh, hcm_delay_s
+from sim.calibration.textbook import capacity_vph, geh, hcm_delay_s, unsaturated_groups
 from sim.comparators import nema
 from sim.scenario import Scenario
 from sim.traffic.measures import mean_delay_s
@@ -87,13 +87,10 @@ def _volumes(scenario: Scenario, runs: Sequence[RunResult]) -> Finding:
     for each in (each for run in runs for each in run.traffic.movements):
         served[each.signal, each.group, each.turn] += each.served
     counted: dict[tuple[int, str, str], float] = {}
-    for signal in scenario.corridor.signals:
-        greens_s = {p.number: signal.plan.splits_s[p.number] - p.clearance_s for p in signal.phases}
-        for approach, group in signal.lane_groups():
-            if 0 < group.volume_vph < 0.9 * capacity_vph(signal, approach, group, greens_s):
-                for movement in group.movements:
-                    key = signal.id, group.id, movement.turn
-                    counted[key] = counted.get(key, 0.0) + movement.volume_vph
+    for signal, group in unsaturated_groups(scenario.corridor):
+        for movement in group.movements:
+            key = signal.id, group.id, movement.turn
+            counted[key] = counted.get(key, 0.0) + movement.volume_vph
     hours = len(runs) * scenario.measured_s / 3600
     off = [
         f"{' '.join(map(str, key))}: {served[key] / hours:.0f} of {vph:.0f} veh/h"

@@ -1,10 +1,10 @@
 """Textbook figures to hold a baseline run against: the GEH statistic, and the HCM's capacity and delay."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from corridor.capacity import END_GAIN_S, SNEAKERS_VEH, START_LOSS_S, permitted_flow_vps
-from corridor.model import Approach, LaneGroup, Signal
+from corridor.model import Approach, Corridor, LaneGroup, Signal
 
 
 def geh(served_vph: float, counted_vph: float) -> float:
@@ -26,6 +26,15 @@ def capacity_vph(
         else:
             served_veh += green_s * group.sat_flow_vph / 3600
     return 3600 * served_veh / cycle_s if group.served_by else group.sat_flow_vph
+
+
+def unsaturated_groups(corridor: Corridor) -> Iterator[tuple[Signal, LaneGroup]]:
+    """Those with traffic, below v/c 0.9 at the file's splits."""
+    for signal in corridor.signals:
+        greens_s = {p.number: signal.plan.splits_s[p.number] - p.clearance_s for p in signal.phases}
+        for approach, group in signal.lane_groups():
+            if 0 < group.volume_vph < 0.9 * capacity_vph(signal, approach, group, greens_s):
+                yield signal, group
 
 
 def hcm_delay_s(group: LaneGroup, capacity: float, cycle_s: float, hours: float) -> float:

@@ -11,8 +11,8 @@ from corridor.errors import InputError
 from protocols import mqtt
 from protocols.mqtt import MqttLink, MqttSettings, retry_delay_s
 from protocols.transport import Publication
-from sim.broker import EmbeddedBroker, Mosquitto
-from tests.support.needs import free_port, program
+from sim.broker import EmbeddedBroker, Mosquitto, free_port
+from tests.support.needs import program
 from tests.support.waiting import running, until
 
 

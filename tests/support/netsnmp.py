@@ -7,8 +7,9 @@ import subprocess
 
 from corridor.files import EXAMPLE_FILE
 from protocols.ntcip import objects as ntcip
+from sim.broker import free_port
 from tests.support.commands import TSCS, background, wait_for
-from tests.support.needs import free_port, program
+from tests.support.needs import program
 
 V1, V2C = ("-v1", "-c", "public"), ("-v2c", "-c", "public")
 

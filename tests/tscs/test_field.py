@@ -14,11 +14,12 @@ from msgspec import structs
 
 from corridor.files import save_corridor
 from protocols.ntcip import objects as ntcip
+from sim.broker import free_port
 from sim.load.city import shortened
 from tests.support.cabinet import CORRIDOR, with_phases
 from tests.support.commands import TSCS, background, tscs, wait_for
 from tests.support.messages import sample_rows
-from tests.support.needs import free_port, program
+from tests.support.needs import program
 from tests.support.netsnmp import emulator, number, snmp
 
 STREET = shortened(CORRIDOR, 1)

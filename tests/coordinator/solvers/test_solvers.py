@@ -8,8 +8,8 @@ import pytest
 from coordinator.solvers import SolveError
 from coordinator.solvers.pool import ProcessPool
 from corridor.errors import InputError
+from sim.broker import free_port
 from tests.support import jobs
-from tests.support.needs import free_port
 from tests.support.waiting import PATIENCE_S, until
 
 
