@@ -9,6 +9,7 @@ from statistics import fmean
 from msgspec import structs
 
 from benchmarks.corridors import CACHE, NAMES, UNSEEN, load_benchmark
+from coordinator.tuning import Tuning
 from sim.bench.intervals import changes_pct, estimate
 from sim.bench.pool import run_many
 from sim.bench.spec import RunSpec
@@ -25,6 +26,11 @@ CASES = {
     "pattern": ("steady", NAMES, {"delivery": "pattern"}),
     "no-connected": ("steady", NAMES, {"penetration": 0.0}),
     **{arm: ("steady", NAMES, {"arm": arm}) for arm in ("retimed", "webster", "free", "max-pressure")},
+    "in-step": ("steady", NAMES, {"tuning": Tuning(drop_coordination=False)}),
+    "force-offs": ("steady", NAMES, {"tuning": Tuning(early_end=False)}),
+    "every-arrow": ("steady", NAMES, {"tuning": Tuning(omit_arrows=False)}),
+    "retimed-lead-lag": ("steady", NAMES, {"arm": "retimed", "tuning": Tuning(lead_lag=True)}),
+    "retimed-whole-cycles": ("steady", NAMES, {"arm": "retimed", "tuning": Tuning(half_cycles=False)}),
     "unseen": ("steady", tuple(UNSEEN), {}),
 }
 

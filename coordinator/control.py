@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from msgspec import structs
 
 from coordinator.adoption import judge, pattern_hold_s, same_times, share_a_cycle
-from coordinator.coupling import coupled_signals
 from coordinator.decisions import Decision, OperatorOrders, SignalDecision
 from coordinator.optimizer.problem import Problem, SignalState, demand_of
 from coordinator.optimizer.search import Solution
@@ -46,7 +45,6 @@ class CorridorControl:
         self._id = coordinator_id
         self._signals = {signal.id: signal for signal in corridor.signals}
         self._busiest = max(corridor.signals, key=lambda signal: sum(a.volume_vph for a in signal.approaches))
-        self._coupled = coupled_signals(corridor) if tuning.drop_coordination else set(self._signals)
         self._heard_s: dict[int, float] = {}
         self._sent: dict[int, PlanOrder] = {}
         self._changed_s: dict[Stage, float] = {}
@@ -63,10 +61,10 @@ class CorridorControl:
             self._next = self._next[0], min(self._next[1], now_s)
         self.orders = orders
 
-    def keeps_cycle(self, signal_id: int) -> bool:
+    def keeps_cycle(self) -> bool:
         """Whether phase control is to stay in step with the plan, or only to take its greens as a guide."""
-        return (
-            signal_id in self._coupled or self.orders.fixed_cycle_s is not None or not self.tuning.early_end
+        return self.orders.fixed_cycle_s is not None or not (
+            self.tuning.early_end and self.tuning.drop_coordination
         )
 
     def silence_s(self, signal_id: int, now_s: float) -> float:
@@ -195,6 +193,7 @@ class CorridorControl:
                         demand=demand_of(signal, {group.group: group for group in forecast}),
                         pinned=signal.id not in free
                         or (status.delivery == "pattern" and status.writes_left == 0),
+                        keeps_order=status.delivery == "phase-control",
                         early_end=status.delivery == "phase-control" and self.tuning.early_end,
                     )
                 )
@@ -258,7 +257,8 @@ class CorridorControl:
                 directive=decision.directive,
                 timing=decision.after,
                 early_end=self.tuning.early_end,
-                coordinated=self.keeps_cycle(decision.signal),
+                coordinated=self.keeps_cycle(),
+                omit_arrows=self.tuning.omit_arrows,
                 major_weight=min(self.tuning.major_weight * self.tuning.major_priority, 100.0),
                 minor_weight=self.tuning.minor_weight,
             )

@@ -28,6 +28,7 @@ class Tuning(Record, frozen=True, kw_only=True):
     # Under phase control, a further weight for the arterial, while side streets wait less than they used to.
     major_priority: Annotated[float, Meta(ge=1, le=20)] = 3.0
     early_end: bool = True
+    omit_arrows: bool = True
     lead_lag: bool = False
     half_cycles: bool = True
     drop_coordination: bool = True

@@ -3,8 +3,10 @@
 import math
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import structlog
+from msgspec import structs
 
 from corridor.errors import InputError
 from corridor.model import Corridor
@@ -13,7 +15,7 @@ from edge_agent.delivery import Courier
 from edge_agent.following import Follower
 from edge_agent.modes import MODES, ORDERED, BudgetSpentError, Cause, TripError
 from edge_agent.observations import ControllerSample
-from edge_agent.phase_control import OUTLOOK_S
+from edge_agent.phase_control import Neighbours
 from edge_agent.reporting import GreenLog
 from edge_agent.sensing import TrafficEstimator
 from edge_agent.settings import AgentSettings
@@ -59,7 +61,8 @@ class EdgeAgent:
         self._settings, self._clock, self._store = settings, clock, store or MemoryStore()
         ledger = Ledger(self._store, signal_id)
         self.view = ControllerView(link, self._signal, settings, ledger, clock)
-        self._courier = Courier(self.view, ledger, settings)
+        self._neighbours = Neighbours(corridor, signal_id)
+        self._courier = Courier(self.view, ledger, settings, self._neighbours)
         self._follower = Follower(settings.coordinator)
         self._uplink = Uplink(self.counters, clock())
         self._greens = GreenLog()
@@ -96,8 +99,9 @@ class EdgeAgent:
 
     def subscriptions(self) -> list[str]:
         name = self._corridor_id
-        upstream = (messages.topic(Discharge, name, each) for each in self.estimator.upstream_signals)
-        return [messages.topic(StageCall, name), messages.topic(PlanOrder, name, self._signal.id), *upstream]
+        signals = sorted({*self.estimator.upstream_signals, *self._neighbours.downstream_signals})
+        adjacent = (messages.topic(Discharge, name, each) for each in signals)
+        return [messages.topic(StageCall, name), messages.topic(PlanOrder, name, self._signal.id), *adjacent]
 
     def on_datagram(self, data: bytes) -> None:
         self.estimator.on_datagram(data, self._clock())
@@ -109,6 +113,7 @@ class EdgeAgent:
             message = None
         if isinstance(message, Discharge):
             self.estimator.on_discharge(message, self._clock())
+            self._neighbours.on_discharge(message)
         elif not isinstance(message, StageCall | PlanOrder) or message.corridor != self._corridor_id:
             self.counters["bad_messages"] += 1
         elif isinstance(message, PlanOrder) and message.signal != self._signal.id:
@@ -248,7 +253,7 @@ class EdgeAgent:
             running = await self._courier.by_pattern(order, now_s)
         else:
             running = await self._courier.by_phase_control(
-                order, sample, self.estimator.outlook(now_s, OUTLOOK_S), now_s
+                order, sample, partial(self.estimator.outlook, now_s), now_s
             )
         if running and order is not self.confirmed:
             if self.confirmed is None or self.confirmed.timing != order.timing:
@@ -296,7 +301,7 @@ class EdgeAgent:
             self._forecast_s = now_s
             found.append(self.forecast(now_s, call.serial if call else 0))
         if discharge := self.estimator.discharge(now_s):
-            found.append(discharge)
+            found.append(structs.replace(discharge, intent=self._neighbours.intent()))
         return found
 
     def _status(self, now_s: float) -> Status:

@@ -1,7 +1,6 @@
 """The two ways of getting a plan onto the street, and handing control back."""
 
 import math
-from collections.abc import Mapping
 
 from msgspec import structs
 
@@ -9,8 +8,8 @@ from corridor.plan import Plan, phase_mask
 from edge_agent.controller import ControllerView
 from edge_agent.download import Download, abandon_transaction
 from edge_agent.modes import BudgetSpentError, TripError
-from edge_agent.observations import ControllerSample, Outlook, PhaseCommands
-from edge_agent.phase_control import PhaseTimer
+from edge_agent.observations import ControllerSample, PhaseCommands
+from edge_agent.phase_control import Lookout, Neighbours, PhaseTimer
 from edge_agent.polling import phase_groups
 from edge_agent.session import MASK_COLUMNS
 from edge_agent.settings import AgentSettings
@@ -36,8 +35,10 @@ _VEHICLE_RECALLS = (SplitMode.MIN_RECALL, SplitMode.MAX_RECALL)
 class Courier:
     """Everything that is written to the controller is written here, or in a download begun here."""
 
-    def __init__(self, view: ControllerView, ledger: Ledger, settings: AgentSettings) -> None:
-        self._view, self._ledger, self._settings = view, ledger, settings
+    def __init__(
+        self, view: ControllerView, ledger: Ledger, settings: AgentSettings, neighbours: Neighbours
+    ) -> None:
+        self._view, self._ledger, self._settings, self._neighbours = view, ledger, settings, neighbours
         self._timer: PhaseTimer | None = None
         self._download: tuple[int, Download] | None = None
         self._called = ntcip.NO_PATTERN
@@ -104,20 +105,25 @@ class Courier:
         return False
 
     async def by_phase_control(
-        self, order: PlanOrder, sample: ControllerSample, outlook: Mapping[str, Outlook], now_s: float
+        self, order: PlanOrder, sample: ControllerSample, look: Lookout, now_s: float
     ) -> bool:
         """Run the controller free, and time its greens with hold and force-off. True once it is seen to obey."""
         view = self._view
-        if self._timer is None:
-            self._timer = PhaseTimer(
-                structs.replace(view.signal, phases=tuple(view.database.phases.values()))
-            )
-        commands = self._timer.commands(sample, order, outlook, now_s)
-        if (waited_s := self._timer.longest_wait_s(now_s)) > self._settings.max_wait_s:
-            raise TripError(f"a call has waited {waited_s:.0f} s")
         # The agency's pattern calls its coordinated phases and its split table's recalls; free running does not.
         recalls = [number for number, mode in view.split_modes().items() if mode in _VEHICLE_RECALLS]
-        calls = phase_mask([*recalls, *order.timing.plan.coordinated_phases]) & ~sample.greens
+        recalls += order.timing.plan.coordinated_phases
+        if self._timer is None:
+            phases = tuple(
+                structs.replace(phase, recall="min")
+                if number in recalls and phase.recall == "none"
+                else phase
+                for number, phase in view.database.phases.items()
+            )
+            self._timer = PhaseTimer(structs.replace(view.signal, phases=phases), self._neighbours)
+        commands = self._timer.commands(sample, order, look, now_s)
+        if (waited_s := self._timer.longest_wait_s(now_s)) > self._settings.max_wait_s:
+            raise TripError(f"a call has waited {waited_s:.0f} s")
+        calls = (commands.call | phase_mask(recalls)) & ~sample.greens
         await self._command(ntcip.FREE_PATTERN, now_s, commands._replace(call=calls))
         return self._confirm(ntcip.FREE_PATTERN, order.timing.plan.cycle_s, now_s)
 

@@ -31,13 +31,14 @@ class ControllerSample:
 
 
 class Outlook(NamedTuple):
-    """A lane group's near future, cheap enough to ask for every second."""
+    """A lane group's near future."""
 
     valid: bool
     queue_veh: float
     arrivals_veh: Sequence[float]  # reaching the stop line in each coming second, had they no queue to join
     flow_vph: float
     sat_flow_vph: float
+    waiting_s: float = 0.0  # of the vehicle at the head of the queue
 
 
 class PhaseCommands(NamedTuple):
@@ -46,3 +47,4 @@ class PhaseCommands(NamedTuple):
     hold: int = 0
     force_off: int = 0
     call: int = 0
+    omit: int = 0

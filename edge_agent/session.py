@@ -15,6 +15,7 @@ MASK_COLUMNS = (
     ntcip.PHASE_CONTROL_GROUP_HOLD,
     ntcip.PHASE_CONTROL_GROUP_FORCE_OFF,
     ntcip.PHASE_CONTROL_GROUP_VEH_CALL,
+    ntcip.PHASE_CONTROL_GROUP_PHASE_OMIT,
 )
 _SPLIT_VALUES: dict[Oid, Collection[int]] = {
     ntcip.SPLIT_TIME: range(256),

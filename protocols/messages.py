@@ -15,6 +15,8 @@ from protocols.transport import Publication
 ROOT = "tscs/v1"
 MAX_PAYLOAD_BYTES = 256 * 1024
 MAX_STEPS = 600
+INTENT_STEP_S = 2
+MAX_PRICE_S = 60
 
 Instant = Annotated[float, Meta(ge=0, le=1e11)]
 Amount = Annotated[float, Meta(ge=0, le=1e5)]
@@ -78,11 +80,30 @@ class Forecast(FromEdge, frozen=True, kw_only=True):
     groups: Annotated[tuple[GroupForecast, ...], Meta(max_length=128)]
 
 
+class LinkPrices(Part, frozen=True, kw_only=True):
+    """The delay, beyond the usual, that a vehicle will cause at `to_node` if it leaves `from_node` in each step."""
+
+    from_node: int
+    to_node: int
+    prices_s: Annotated[
+        tuple[Annotated[int, Meta(ge=-MAX_PRICE_S, le=MAX_PRICE_S)], ...], Meta(max_length=MAX_STEPS)
+    ]
+
+
+class Intent(Part, frozen=True, kw_only=True):
+    """What a signal under phase control means to do, in steps of `INTENT_STEP_S` from `start_s`."""
+
+    start_s: Instant
+    hundredths_veh: dict[int, Series]  # to leave towards each node
+    prices: Annotated[tuple[LinkPrices, ...], Meta(max_length=32)] = ()
+
+
 class Discharge(FromEdge, frozen=True, kw_only=True):
     """For the edges downstream: vehicles that left towards each node, in 1 s steps from `start_s`."""
 
     start_s: Instant
     hundredths_veh: dict[int, Series]
+    intent: Intent | None = None  # if it has planned anew; the edges upstream read this too
 
 
 class Status(FromEdge, frozen=True, kw_only=True):
@@ -130,6 +151,7 @@ class PlanOrder(Part, frozen=True, kw_only=True):
     # The rest is for phase control.
     early_end: bool = False  # a green may end before its force-off once its platoon has passed
     coordinated: bool = True  # False: keep no cycle, and hold each green while that pays
+    omit_arrows: bool = False  # a leading left arrow may be left out, where the turn is also permitted
     major_weight: Annotated[float, Meta(gt=0, le=100)] = 1.0
     minor_weight: Annotated[float, Meta(gt=0, le=100)] = 1.0
 

@@ -33,7 +33,7 @@ def _state(desk: Desk, name: str, signal: Signal) -> Json:
         "delivery": status.delivery if status else None,
         "directive": journal.control.orders.directives.get(signal.id, desk.default),
         "cycle_s": status.running.plan.cycle_s if status and status.running else None,
-        "keeps_cycle": not timed_by_edge or journal.control.keeps_cycle(signal.id),
+        "keeps_cycle": not timed_by_edge or journal.control.keeps_cycle(),
         "alarms": _alarms(desk, name, signal),
     }
 

@@ -1,6 +1,6 @@
-"""Phase control: each second, decide which greens to hold and which to force off."""
+"""Phase control: plan the coming greens, and carry the plan out with holds and force-offs."""
 
-from edge_agent.phase_control.holding import OUTLOOK_S
-from edge_agent.phase_control.timer import PhaseTimer
+from edge_agent.phase_control.neighbours import Neighbours
+from edge_agent.phase_control.timer import Lookout, PhaseTimer
 
-__all__ = ["OUTLOOK_S", "PhaseTimer"]
+__all__ = ["Lookout", "Neighbours", "PhaseTimer"]

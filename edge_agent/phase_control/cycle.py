@@ -39,6 +39,12 @@ class CycleClock:
     def force_off_s(self, number: int) -> float:
         return self._yield_s - self._leads_s[number]
 
+    def barrier_s(self) -> float:
+        """When the stage of the first coordinated phase is next due to end."""
+        stage = next(stage for stage in self._watch.stages if any(self._anchor in ring for ring in stage))
+        last = next(ring[-1] for ring in stage if self._anchor in ring)
+        return self.force_off_s(last) + self._watch.phases[last].clearance_s
+
     def _adopt(self, timing: TimedPlan, now_s: float) -> None:
         plan, phases = timing.plan, self._watch.phases
         self._timing, self._anchor = timing, plan.coordinated_phases[0]

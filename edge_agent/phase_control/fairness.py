@@ -6,9 +6,10 @@ from corridor.model import Signal
 from edge_agent.observations import Outlook
 
 MEMORY_S = 400.0
+MAX_STEP_S = 15.0
 FAIR_SHARE = 0.8  # of the uniform delay at the programmed splits, which actuation and right on red undercut
 STEEPNESS = 4.0
-MAX_LEAD = 1.25  # of the side streets' weight over the arterial's
+MAX_LEAD = 1.4  # of the side streets' weight over the arterial's
 
 
 class SideStreetGuard:
@@ -22,11 +23,10 @@ class SideStreetGuard:
             for approach, group in signal.lane_groups()
             if not approach.major and group.served_by and group.main_movement.turn != "right"
         }
-        self._queue_veh_s = self._agency_veh_s = 0.0
+        self._queue_veh_s = self._agency_veh_s = self._last_s = 0.0
 
-    def minor_weight(
-        self, outlook: Mapping[str, Outlook], major: float, minor: float, elapsed_s: float
-    ) -> float:
+    def minor_weight(self, outlook: Mapping[str, Outlook], major: float, minor: float, now_s: float) -> float:
+        elapsed_s, self._last_s = min(now_s - self._last_s, MAX_STEP_S), now_s
         queue_veh = agency_veh = 0.0
         for name, red_s in self._reds_s.items():
             seen = outlook[name]

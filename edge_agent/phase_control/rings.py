@@ -1,32 +1,20 @@
 """Where the controller is in its rings, and what it will serve next, as far as polling shows."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from corridor.model import Signal
 from corridor.plan import Sequence, barrier_groups
 from edge_agent.observations import ControllerSample
 
-USUAL_GREEN_GAIN = 0.25  # the weight of the latest green in a phase's usual length
-
-
-def bit(phase: int) -> int:
-    return 1 << (phase - 1)
+Stage = tuple[tuple[int, ...], ...]  # the phases of each ring that has any
 
 
 class Ending(NamedTuple):
     """Greens that can only end together: one phase before the next of its ring, or all at a barrier."""
 
     phases: tuple[int, ...]
-    group: int  # their barrier group
     at_barrier: bool
-
-
-class Schedule(NamedTuple):
-    starts_s: dict[int, float]
-    barrier_s: float  # when the next barrier is crossed
-    slack_s: float  # a hold this long does not put that off, because another ring needs the time
 
 
 class RingWatch:
@@ -35,8 +23,8 @@ class RingWatch:
         self.green_since_s: dict[int, float] = {}
         self.called_since_s: dict[int, float] = {}
         self.ped_called_since_s: dict[int, float] = {}
-        self.usual_green_s = {number: phase.min_green_s for number, phase in self.phases.items()}
-        self.groups: list[tuple[tuple[int, ...], ...]] = []
+        self.groups: list[Stage] = []
+        self.stages: list[Stage] = []  # barrier groups, but a lone ring's phases each by itself
         self._sequence: Sequence = ()
         self._ended_s: dict[int, float] = {}
         self._walk_since_s: dict[int, float] = {}
@@ -47,12 +35,15 @@ class RingWatch:
             self.groups = [
                 tuple(ring for ring in rings if ring) for rings in barrier_groups(sequence) if any(rings)
             ]
+            self.stages = [
+                stage
+                for rings in self.groups
+                for stage in ([rings] if rings[1:] else [((n,),) for n in rings[0]])
+            ]
         for number, phase in self.phases.items():
             mask = 1 << (number - 1)
             green = bool(sample.greens & mask)
             if not green and number in self.green_since_s:
-                length_s = now_s - self.green_since_s[number]
-                self.usual_green_s[number] += USUAL_GREEN_GAIN * (length_s - self.usual_green_s[number])
                 self._ended_s[number] = now_s
             called = bool((sample.vehicle_calls | sample.ped_calls) & mask) or phase.recall != "none"
             _note(self.green_since_s, number, green, now_s)
@@ -68,58 +59,40 @@ class RingWatch:
 
     def endings(self, now_s: float) -> list[Ending]:
         """The choices open now. A green that nobody waits behind rests, and is in none."""
-        for index, rings in enumerate(self.groups):
+        for rings in self.groups:
             greens = [number for ring in rings for number in ring if number in self.green_since_s]
             if not greens:
                 continue
-            inner = [
-                Ending((number,), index, False) for number in greens if self._called_after(rings, number)
-            ]
+            inner = [Ending((number,), False) for number in greens if self._called_after(rings, number)]
             changing = any(
-                now_s - self._ended_s.get(number, -math.inf) <= self.phases[number].clearance_s + 1
-                and self._called_after(rings, number)
+                self._clearing_s(number, now_s) >= -1 and self._called_after(rings, number)
                 for ring in rings
                 for number in ring
             )
             if inner or changing or not self.called_since_s:
                 return inner
-            return [Ending(tuple(greens), index, True)]
+            return [Ending(tuple(greens), True)]
         return []
 
-    def schedule(self, ending: Ending, length_s: Callable[[int, float], float]) -> Schedule:
-        """When each phase would turn green, once round, if these greens ended now.
+    def stage(self) -> int:
+        """The one whose greens show."""
+        number = next(iter(self.green_since_s))
+        return next(at for at, stage in enumerate(self.stages) if any(number in ring for ring in stage))
 
-        `length_s(phase, start_s)` is the time that a phase would take, with its clearance. For a green that
-        shows, and is not ending, it is asked with a start of 0 for the time that is left.
-        """
-        starts_s: dict[int, float] = {}
+    def remaining(self, ring: tuple[int, ...], now_s: float) -> tuple[tuple[int, ...], float]:
+        """What a ring has still to serve of the stage that shows, and how long it is until that can begin."""
+        first, lead_s = 0, 0.0
+        for place, number in enumerate(ring):
+            if number in self.green_since_s:
+                return (number, *(each for each in ring[place + 1 :] if each in self.called_since_s)), 0.0
+            if (left_s := self._clearing_s(number, now_s)) >= -1:
+                first, lead_s = place + 1, max(left_s, 0.0)
+        return tuple(number for number in ring[first:] if number in self.called_since_s), lead_s
 
-        def run(numbers: tuple[int, ...], time_s: float) -> float:
-            for number in numbers:
-                starts_s[number] = time_s
-                time_s += length_s(number, time_s)
-            return time_s
+    def _clearing_s(self, number: int, now_s: float) -> float:
+        return self._ended_s.get(number, -math.inf) + self.phases[number].clearance_s - now_s
 
-        barrier_s = max(self.phases[number].clearance_s for number in ending.phases)
-        own_rings, slack_s = self.groups[ending.group], 0.0
-        if not ending.at_barrier:
-            ring = next(ring for ring in own_rings if ending.phases[0] in ring)
-            place = ring.index(ending.phases[0]) + 1
-            others_s = [self._left_s(other, length_s) for other in own_rings if other is not ring]
-            barrier_s, own_rings = run(ring[place:], barrier_s), (ring[:place],)
-            slack_s = max(max(others_s, default=0.0) - barrier_s, 0.0)
-        crossing_s = barrier_s = barrier_s + slack_s
-        for rings in [*self.groups[ending.group + 1 :], *self.groups[: ending.group], own_rings]:
-            barrier_s = max([run(ring, barrier_s) for ring in rings])
-        return Schedule(starts_s, crossing_s, slack_s)
-
-    def _left_s(self, ring: tuple[int, ...], length_s: Callable[[int, float], float]) -> float:
-        """Until a ring is ready for the barrier."""
-        showing = [place for place, number in enumerate(ring) if number in self.green_since_s]
-        first = showing[0] if showing else len(ring) - 1
-        return sum(length_s(number, 0.0) for number in ring[first:])
-
-    def _called_after(self, rings: tuple[tuple[int, ...], ...], number: int) -> bool:
+    def _called_after(self, rings: Stage, number: int) -> bool:
         ring = next(ring for ring in rings if number in ring)
         return any(later in self.called_since_s for later in ring[ring.index(number) + 1 :])
 

@@ -1,59 +1,125 @@
 """Turns a plan and the outlook into holds and force-offs. The controller times every safety interval."""
 
 import math
-from collections.abc import Mapping
-
-import numpy as np
+from collections.abc import Callable, Mapping
 
 from corridor.model import Signal
+from corridor.plan import phase_mask
 from edge_agent.observations import ControllerSample, Outlook, PhaseCommands
+from edge_agent.phase_control.arrows import Arrows
 from edge_agent.phase_control.cycle import CycleClock
-from edge_agent.phase_control.holding import HOLDS_S, HoldingCosts
-from edge_agent.phase_control.rings import Ending, RingWatch, bit
+from edge_agent.phase_control.fairness import SideStreetGuard
+from edge_agent.phase_control.horizon import OUTLOOK_S
+from edge_agent.phase_control.lanes import signal_lanes
+from edge_agent.phase_control.neighbours import Neighbours
+from edge_agent.phase_control.planner import Planner, Rhythm, Schedule
+from edge_agent.phase_control.queues import QueueModel
+from edge_agent.phase_control.rings import Ending, RingWatch
 from protocols.messages import PlanOrder
 
 MAX_GAP_S = 5.0  # after a longer break in polling, what was known of the rings is void
+REPLAN_S = 6.0  # at the longest; sooner as a green nears its end, and when a call or a green changes
 EARLY_S = 6.0  # how far a coordinated green may end before its yield point
 LATE_S = 6.0  # and any green after its force-off
-PULL = 0.5
-MAX_WAIT_S = 110.0
+PLANNED_SHARE = 0.8  # of its planned green, that a phase may have however late the signal is
+MAX_WAIT_S = 135.0  # once a call has waited this long, or a cycle if that is longer, every green gives way
+
+Lookout = Callable[[int], Mapping[str, Outlook]]  # given how many seconds ahead
 
 
 class PhaseTimer:
-    def __init__(self, signal: Signal) -> None:
-        self._signal = signal
+    def __init__(self, signal: Signal, neighbours: Neighbours) -> None:
+        self._signal, self._neighbours = signal, neighbours
+        self._lanes = signal_lanes(signal)
         self._last_s = -math.inf
         self._restart()
 
     def _restart(self) -> None:
         self._watch = RingWatch(self._signal)
         self._clock = CycleClock(self._watch)
-        self._costs = HoldingCosts(self._signal, self._watch)
+        self._planner = Planner(self._signal, self._watch)
+        self._guard = SideStreetGuard(self._signal)
+        self._arrows = Arrows(self._signal, self._watch)
+        self._schedule: Schedule | None = None
+        self._planned_for: tuple[set[int], set[int]] = set(), set()  # greens and calls
+        self._replan_s = -math.inf
 
     def commands(
-        self, sample: ControllerSample, order: PlanOrder, outlook: Mapping[str, Outlook], now_s: float
+        self, sample: ControllerSample, order: PlanOrder, look: Lookout, now_s: float
     ) -> PhaseCommands:
-        elapsed_s, self._last_s = now_s - self._last_s, now_s
-        if not 0 <= elapsed_s <= MAX_GAP_S:
+        if not 0 <= now_s - self._last_s <= MAX_GAP_S:
             self._restart()
-            elapsed_s = 0.0
-        watch = self._watch
+        self._last_s, watch = now_s, self._watch
         watch.observe(sample, order.timing.plan.sequence, now_s)
         self._clock.advance(order.timing, now_s)
-        self._costs.observe(outlook, order, elapsed_s)
-        weighing = order.early_end and all(seen.valid for seen in outlook.values())
-        hold = sum(bit(number) for number in watch.phases)
-        force_off = 0
+        self._arrows.observe(now_s)
+        if watch.green_since_s and self._outdated(now_s):
+            self._replan(order, look, now_s)
+        hold, force_off, schedule = phase_mask(watch.phases), 0, self._schedule
         for ending in watch.endings(now_s):
-            mask = sum(bit(number) for number in ending.phases)
-            if self._worth_ending(ending, order, outlook, now_s) if weighing else self._due(ending, now_s):
-                force_off |= mask
-            elif not weighing and self._may_gap_out(ending, order, outlook):
-                hold &= ~mask
-        return PhaseCommands(hold=hold & ~force_off, force_off=force_off)
+            if self._overdue(order, now_s) or (
+                self._worth_ending(ending, order, schedule, now_s) if schedule else self._due(ending, now_s)
+            ):
+                force_off |= phase_mask(ending.phases)
+                if schedule and ending.at_barrier:
+                    self._arrows.omit(schedule.omitted)
+            elif not schedule and self._may_gap_out(ending, order, look(1)):
+                hold &= ~phase_mask(ending.phases)
+        return PhaseCommands(hold & ~force_off, force_off, self._arrows.calls, self._arrows.omitted)
 
     def longest_wait_s(self, now_s: float) -> float:
         return now_s - min(self._watch.called_since_s.values(), default=now_s)
+
+    def _outdated(self, now_s: float) -> bool:
+        """A change of calls matters only once some green could end."""
+        watch, (greens, calls) = self._watch, self._planned_for
+        if now_s >= self._replan_s or not watch.green_since_s.keys() <= greens:
+            return True
+        return watch.called_since_s.keys() != calls and self._free_in_s(now_s) < 1
+
+    def _free_in_s(self, now_s: float) -> float:
+        """Until the controller would first let a green end."""
+        watch = self._watch
+        ends_s = (max(map(watch.earliest_end_s, each.phases)) for each in watch.endings(now_s))
+        return min(ends_s, default=math.inf) - now_s
+
+    def _replan(self, order: PlanOrder, look: Lookout, now_s: float) -> None:
+        """With no schedule, greens end as the coordinator's plan says."""
+        self._schedule, self._replan_s = None, now_s + 0.9
+        self._planned_for = set(self._watch.green_since_s), set(self._watch.called_since_s)
+        outlook = self._with_callers(look(OUTLOOK_S)) if order.early_end else {}
+        if not outlook or not all(seen.valid for seen in outlook.values()):
+            return
+        minor_weight = self._guard.minor_weight(outlook, order.major_weight, order.minor_weight, now_s)
+        model = QueueModel(
+            self._lanes, outlook, minor_weight / order.major_weight, self._neighbours.prices_s(now_s)
+        )
+        plan, rhythm = order.timing.plan, None
+        if order.coordinated:
+            rhythm = Rhythm(plan.coordinated_phases[0], self._clock.barrier_s() - now_s, plan.cycle_s)
+        arrows = self._arrows.spare() if order.omit_arrows else frozenset()
+        self._schedule = self._neighbours.unsent = self._planner.plan(
+            plan, outlook, model, arrows, rhythm, now_s
+        )
+        endings, yellows_s = self._watch.endings(now_s), self._schedule.yellows_s
+        soonest_s = min((yellows_s[number] for each in endings for number in each.phases), default=math.inf)
+        wait_s = max(soonest_s / 2, min(self._free_in_s(now_s) - 0.5, soonest_s), 1)
+        self._replan_s += min(wait_s, REPLAN_S) - 1
+
+    def _with_callers(self, outlook: Mapping[str, Outlook]) -> Mapping[str, Outlook]:
+        """A detector's call proves that somebody waits, whatever the estimate says."""
+        watch, outlook = self._watch, dict(outlook)
+        for number in watch.called_since_s.keys() - watch.ped_called_since_s.keys():
+            names = [row.group.id for row in self._lanes if row.own_phase == number]
+            missing_veh = 1 - sum(outlook[name].queue_veh for name in names)
+            if names and watch.phases[number].recall == "none" and missing_veh > 0:
+                seen = outlook[names[0]]
+                outlook[names[0]] = seen._replace(queue_veh=seen.queue_veh + missing_veh)
+        return outlook
+
+    def _overdue(self, order: PlanOrder, now_s: float) -> bool:
+        cycle_s = order.timing.plan.cycle_s if order.coordinated or not self._schedule else 0
+        return self.longest_wait_s(now_s) > max(MAX_WAIT_S, cycle_s)
 
     def _force_off_s(self, ending: Ending) -> float:
         return max(self._clock.force_off_s(number) for number in ending.phases)
@@ -66,34 +132,19 @@ class PhaseTimer:
         return all(
             self._watch.phases[number].recall != "max"
             and number not in order.timing.plan.coordinated_phases
-            and self._costs.queue_veh(number, outlook) < 1
+            and sum(outlook[row.group.id].queue_veh for row in self._lanes if row.own_phase == number) < 1
             for number in ending.phases
         )
 
-    def _worth_ending(
-        self, ending: Ending, order: PlanOrder, outlook: Mapping[str, Outlook], now_s: float
-    ) -> bool:
-        watch = self._watch
-        if now_s + 1 < max(watch.earliest_end_s(number) for number in ending.phases):
-            return False
-        due_in_s = self._force_off_s(ending) - now_s
-        anchored = order.coordinated and not set(ending.phases).isdisjoint(
-            order.timing.plan.coordinated_phases
-        )
-        if anchored and due_in_s > EARLY_S:
-            return False
+    def _worth_ending(self, ending: Ending, order: PlanOrder, schedule: Schedule, now_s: float) -> bool:
         if order.coordinated:
-            left_s = due_in_s + LATE_S
-        else:
-            left_s = min(watch.called_since_s.values()) + MAX_WAIT_S - now_s
-        # However late the signal is, a phase may use its planned green.
-        plan = order.timing.plan
-        for number in ending.phases:
-            planned_s = plan.splits_s[number] - watch.phases[number].clearance_s
-            left_s = max(left_s, watch.green_since_s[number] + 0.8 * planned_s - now_s)
-        if left_s < 1:
-            return True
-        costs = self._costs.costs_veh_s(ending, outlook, now_s)
-        if anchored:
-            costs = costs + PULL * (HOLDS_S - due_in_s) ** 2
-        return int(np.argmin(costs[: int(left_s) + 1])) == 0
+            watch, plan, due_in_s = self._watch, order.timing.plan, self._force_off_s(ending) - now_s
+            if due_in_s > EARLY_S and not set(ending.phases).isdisjoint(plan.coordinated_phases):
+                return False
+            if due_in_s < 1 - LATE_S and all(
+                now_s - watch.green_since_s[n]
+                > PLANNED_SHARE * (plan.splits_s[n] - watch.phases[n].clearance_s)
+                for n in ending.phases
+            ):
+                return True
+        return min(schedule.yellows_s.get(number, 0.0) for number in ending.phases) < 0.5

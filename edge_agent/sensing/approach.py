@@ -21,6 +21,7 @@ from edge_agent.sensing.upstream import HISTORY_S, UpstreamFeed
 
 RADIO_RANGE_M = 460.0
 START_WAVE_MPS = 5.5  # at which a standing queue gets going, from the front back
+_TRACKING_S = 1.3  # from a vehicle's first message on an approach until it is known to be there
 _COVERED_S = 2.5
 _LOOP_GAP_S = 2.0
 _COUNT_VARIANCE = 0.12  # per vehicle: misses, double counts and uncertain timing
@@ -221,7 +222,12 @@ class ApproachModel:
         """Arrivals in each coming second, less the connected vehicles that are known singly."""
         ahead = list(self._forming)
         counted_s = len(ahead)
-        in_range_s = max(round(min(self.length_m, RADIO_RANGE_M) / self.speed_mps), counted_s)
+        in_range_s = max(
+            round(
+                min(self.length_m, RADIO_RANGE_M - self.approach.stop_line_m) / self.speed_mps - _TRACKING_S
+            ),
+            counted_s,
+        )
         flow, unconnected = self.flow_per_s, self.flow_per_s * (1 - self.connected_share)
         feed = self.feed
         if feed is not None and feed.shape and now_s >= feed.shape_s - 1:

@@ -23,7 +23,8 @@ from edge_agent.sensing.penetration import Penetration
 from edge_agent.sensing.probes import ApproachProbes
 from edge_agent.sensing.queue import GroupQueue
 from edge_agent.sensing.settings import SensingSettings
-from protocols.messages import MAX_STEPS, Discharge, GroupForecast, SensingHealth
+from edge_agent.sensing.upstream import UpstreamFeed
+from protocols.messages import INTENT_STEP_S, MAX_STEPS, Discharge, GroupForecast, SensingHealth
 
 _STALE_S = 5.0  # without a poll, the signal's state is unknown
 _REVIEW_S = 20
@@ -131,15 +132,24 @@ class TrafficEstimator:
             if not -2 <= now_s - discharge.start_s - len(hundredths) <= 2 * _STALE_S:
                 self._counters["discharges_stale"] += 1
                 return
+            intent = discharge.intent
+            if intent and node in intent.hundredths_veh and abs(now_s - intent.start_s) <= 2 * _STALE_S:
+                planned = np.repeat(intent.hundredths_veh[node], INTENT_STEP_S) / (100 * INTENT_STEP_S)
+                for feed, _ in self._feeds(discharge.signal, node):
+                    feed.on_plan(round(intent.start_s), planned)
             self._feed(discharge.signal, node, round(discharge.start_s), [each / 100 for each in hundredths])
 
-    def _feed(self, source: int, node: int, start_s: int, vehicles: Sequence[float]) -> None:
+    def _feeds(self, source: int, node: int) -> Iterator[tuple[UpstreamFeed, ApproachModel]]:
         for model in self._models:
             approach = model.approach
             if model.feed is None or approach.from_node is None or self._signal.node_of(approach) != node:
                 continue
             if self._owners.get(approach.from_node) == source:
-                model.feed.on_departures(start_s, vehicles, model.flow_per_s)
+                yield model.feed, model
+
+    def _feed(self, source: int, node: int, start_s: int, vehicles: Sequence[float]) -> None:
+        for feed, model in self._feeds(source, node):
+            feed.on_departures(start_s, vehicles, model.flow_per_s)
 
     def advance(self, now_s: float) -> None:
         self._tracker.advance(now_s)
@@ -230,7 +240,7 @@ class TrafficEstimator:
         return max(polled_s, now_s - self._heard_s, 2 * _STALE_S)
 
     def outlook(self, now_s: float, horizon_s: int) -> dict[str, Outlook]:
-        """Each group's point queue and arrivals. Cheap enough to call at every poll."""
+        """Each group's point queue and arrivals."""
         outlook = {}
         for model, rows in self._arrivals(max(horizon_s, 1)):
             for queue, row in zip(model.groups, rows, strict=True):
@@ -241,6 +251,7 @@ class TrafficEstimator:
                     row,
                     queue.flow_per_s * 3600,
                     queue.sat_flow_per_s * 3600,
+                    min(self._second - queue.cleared_s, queue.queue_veh / max(queue.flow_per_s, 0.01)),
                 )
         return outlook
 

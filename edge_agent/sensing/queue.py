@@ -22,6 +22,7 @@ _EMPTY_DECAY = 0.7  # per second; gradual, because a counted vehicle may reach t
 _SETTLED_VARIANCE = 0.1
 _HEADWAY_VARIANCE = 0.15  # per vehicle discharged
 _MAX_SAT_FLOW_CHANGE = 0.25
+_RECENT_S = 8.0
 _RIGHT_ON_RED_SHARE = 0.6  # of the gap capacity: each driver must stop first
 
 
@@ -72,6 +73,7 @@ class GroupQueue:
         self.departed_veh = 0.0
         self.departed_before_green_veh = 0.0
         self.leaving_veh = 0.0  # in the last second
+        self.recent_per_s = 0.0
         self.merged_veh = 0.0  # left behind another vehicle within one pulse of a stop-bar zone, so uncounted
         self.held = 0  # connected vehicles that have stopped in it and not yet left
 
@@ -108,6 +110,7 @@ class GroupQueue:
             capacity = self._gap_capacity(moving) if moving or self.right_on_red else 0.0
             self._wait(now_s, arrivals_veh, capacity)
         self.departed_veh += self.leaving_veh
+        self.recent_per_s += (self.leaving_veh - self.recent_per_s) / _RECENT_S
 
     def _gap_capacity(self, green: bool) -> float:
         rival = self.rival
@@ -116,7 +119,9 @@ class GroupQueue:
         elif not rival.cleared:
             return 0.0
         else:
-            per_lane = permitted_flow_vps(rival.flow_per_s if green else rival.flow_per_s / rival.lanes)
+            # A green carries more than the mean flow, and a platoon leaves no gaps at all.
+            rival_per_s = max(rival.flow_per_s, rival.recent_per_s)
+            per_lane = permitted_flow_vps(rival_per_s if green else rival.flow_per_s / rival.lanes)
         return per_lane * self.lanes * (1.0 if green else _RIGHT_ON_RED_SHARE)
 
     def right_on_red_per_s(self) -> float:

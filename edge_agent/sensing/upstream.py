@@ -1,7 +1,8 @@
 """Arrivals on a link, foreseen from what has left the signal upstream.
 
-What has left is spread over a range of travel times. What has yet to leave is guessed: for a few seconds the
-upstream signal goes on as it is, and after that it does what it did a cycle ago, as far as it has been doing so.
+What has left is spread over a range of travel times. What has yet to leave is taken from the upstream signal's
+plan, if it sends one. Otherwise it is guessed: for a few seconds that signal goes on as it is, and after that it
+does what it did a cycle ago, as far as it has been doing so.
 """
 
 import math
@@ -20,6 +21,7 @@ _PACE_PRIOR = 8.0  # squared error per unit of pace squared
 _REPEAT_MEMORY = 0.8
 _RECENT_S = 4
 _PERSISTENCE = np.exp(-np.arange(1, AHEAD_S + 1) / 10.0)
+_TRUST = np.exp(-np.arange(2 * AHEAD_S) / 120.0)  # in a plan, by the seconds since it was made
 _SMOOTHING = np.ones(7) / 7
 _STALE_S = 30
 
@@ -43,7 +45,8 @@ class UpstreamFeed:
         self.shape_s = 0
         self._flow_per_s = max(flow_per_s, 0.01)  # as the upstream signal reports it
         self._left = np.full(HISTORY_S, self._flow_per_s)
-        self._end_s = 0
+        self._end_s = self._plan_s = 0
+        self._plan = np.zeros(0)
         self._heard_s = 0  # of unbroken reports
         self._cycle_s = 0
         self._repeats = np.array([0.0, 1e-3])  # regression of one cycle on the one before: products, squares
@@ -54,6 +57,10 @@ class UpstreamFeed:
             np.clip(travel_s, self.file_travel_s * _PACES[0], self.file_travel_s * _PACES[-1])
         )
         self._kernel = _kernel(self.travel_s)
+
+    def on_plan(self, start_s: int, vehicles: np.ndarray) -> None:
+        """`vehicles[k]` are to leave in the second that begins at `start_s + k`."""
+        self._plan_s, self._plan = start_s, vehicles[:AHEAD_S]
 
     def on_departures(self, start_s: int, vehicles: Sequence[float], local_flow_per_s: float) -> None:
         """`vehicles[k]` left in the second that begins at `start_s + k`."""
@@ -78,7 +85,12 @@ class UpstreamFeed:
             coming = mean + weight * (self._last_cycles() - mean)
         else:
             coming = np.full(AHEAD_S, mean)
-        coming += (sum(left[-_RECENT_S:].tolist()) / _RECENT_S - coming.item(0)) * _PERSISTENCE
+        age_s = max(end_s - self._plan_s, 0)
+        if age_s < min(_STALE_S, len(self._plan)):
+            planned = self._plan[age_s:]
+            coming[: len(planned)] += (planned - coming[: len(planned)]) * _TRUST[age_s : len(self._plan)]
+        else:
+            coming += (sum(left[-_RECENT_S:].tolist()) / _RECENT_S - coming.item(0)) * _PERSISTENCE
         arrivals = np.convolve(np.concatenate((left[-len(self._kernel) :], coming)), self._kernel, "valid")
         # Traffic that upstream does not explain comes from mid-block, evenly.
         explained = min(mean / max(local_flow_per_s, 1e-3), 1.0)

@@ -197,6 +197,18 @@ async def test_control_goes_back_when_orders_stop_or_the_agent_does(delivery):
     assert site.command == site.read((*ntcip.PHASE_CONTROL_GROUP_HOLD, 1)) == 0
 
 
+@pytest.mark.parametrize("crash", [False, True])
+async def test_an_omit_does_not_outlast_the_agent(crash):
+    site, omit = await controlled("phase-control"), (*ntcip.PHASE_CONTROL_GROUP_PHASE_OMIT, 1)
+    await site.agent.view.session.set([(omit, 1)])
+    assert site.read(omit) == 1
+    if crash:
+        site.run(31)
+    else:
+        await site.agent.release()
+    assert site.read(omit) == 0
+
+
 async def test_a_crash_at_any_write_of_a_download_leaves_a_sound_controller():
     class CrashError(BaseException):
         pass

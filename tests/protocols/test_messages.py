@@ -11,6 +11,8 @@ from protocols.messages import (
     Discharge,
     Forecast,
     GroupForecast,
+    Intent,
+    LinkPrices,
     PlanOrder,
     SensingHealth,
     StageCall,
@@ -28,7 +30,16 @@ EDGE = {"corridor": "main", "signal": 7, "time_s": 1.7e9}
 COORDINATOR = {"corridor": "main", "coordinator": "north", "serial": 5, "time_s": 1.7e9, "stage": "minor"}
 SAMPLES = {
     "tscs/v1/main/7/forecast": Forecast(**EDGE, serial=5, groups=(GROUP,)),
-    "tscs/v1/main/7/discharge": Discharge(**EDGE, start_s=1.7e9, hundredths_veh={8: (0, 50)}),
+    "tscs/v1/main/7/discharge": Discharge(
+        **EDGE,
+        start_s=1.7e9,
+        hundredths_veh={8: (0, 50)},
+        intent=Intent(
+            start_s=1.7e9,
+            hundredths_veh={8: (90, 0)},
+            prices=(LinkPrices(from_node=8, to_node=7, prices_s=(-9, 60)),),
+        ),
+    ),
     "tscs/v1/main/7/status": Status(
         **EDGE,
         mode="adaptive",

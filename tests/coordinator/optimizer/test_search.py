@@ -11,6 +11,7 @@ from coordinator.tuning import Tuning
 from corridor.plan import phase_windows
 from corridor.rules import common_cycle_faults, plan_faults, yellow_traps
 from tests.support.arterial import DUAL_RING, arterial
+from tests.support.junction import with_permitted_lefts
 
 
 def solved(corridor, tuning=None, out_of_time=lambda: False, **changes):
@@ -106,16 +107,20 @@ def test_lead_lag_is_chosen_where_it_pays():
     assert swapped.after_s < plain.after_s
 
 
+def test_a_signal_under_phase_control_keeps_its_order():
+    corridor = arterial(3, eight_phase=(1, 2, 3), west_vph=900, left_vph=200, spacing_m=450)
+    states = tuple(
+        structs.replace(each, keeps_order=True) for each in file_problem(corridor, Tuning()).signals
+    )
+    _, plans = solved(corridor, Tuning(lead_lag=True), fixed_cycle_s=100, signals=states)
+    assert all(plan.sequence == DUAL_RING for plan in plans)
+
+
 def test_no_choice_of_order_makes_a_yellow_trap():
     (protected,) = arterial(1, eight_phase=(1,)).signals
     assert len(list(lead_lag_choices(protected, DUAL_RING))) == 3
 
-    def also_permitted(approach):
-        left, through = approach.lane_groups
-        turn = structs.replace(left.movements[0], permitted_phases=through.served_by)
-        return structs.replace(approach, lane_groups=(structs.replace(left, movements=(turn,)), through))
-
-    signal = structs.replace(protected, approaches=tuple(map(also_permitted, protected.approaches)))
+    signal = with_permitted_lefts(protected)
     # Phase 1 is the westbound left. If it lags, eastbound turners see yellow while westbound traffic goes on.
     assert yellow_traps(signal, (((2, 1), (3, 4)), DUAL_RING[1])) == {"EBL"}
     assert yellow_traps(signal, DUAL_RING) == set()

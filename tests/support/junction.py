@@ -1,0 +1,82 @@
+"""Phase control on an emulated controller, with an outlook that the test supplies."""
+
+from msgspec import structs
+
+from corridor.plan import phase_mask
+from edge_agent.observations import ControllerSample, Outlook
+from edge_agent.phase_control import Neighbours, PhaseTimer
+from edge_agent.session import MASK_COLUMNS
+from protocols.messages import PlanOrder, TimedPlan
+from protocols.ntcip import objects as ntcip
+from tests.support.cabinet import MIDNIGHT_S, Cabinet
+
+
+def outlook(signal, horizon_s, queues_veh=(), arrivals_vps=()):
+    """`arrivals_vps` gives some groups a function of the seconds from now. The rest have no traffic."""
+    queues_veh, arrivals_vps = dict(queues_veh), dict(arrivals_vps)
+    return {
+        group.id: Outlook(
+            True,
+            queues_veh.get(group.id, 0.0),
+            [arrivals_vps.get(group.id, lambda _: 0.0)(second) for second in range(horizon_s)],
+            group.volume_vph,
+            group.sat_flow_vph,
+        )
+        for _, group in signal.lane_groups()
+    }
+
+
+def with_permitted_lefts(signal):
+    def permitted(approach):
+        left, through = approach.lane_groups
+        turn = structs.replace(left.movements[0], permitted_phases=through.served_by)
+        return structs.replace(approach, lane_groups=(structs.replace(left, movements=(turn,)), through))
+
+    return structs.replace(signal, approaches=tuple(map(permitted, signal.approaches)))
+
+
+class Junction(Cabinet):
+    """Its queues stand, and call their phases, until the test changes them. Times count from its start."""
+
+    def __init__(self, corridor, signal_id, **order):
+        self.signal = signal = corridor.signal(signal_id)
+        super().__init__(structs.replace(signal, coordinated=False))
+        self.queues_veh, self.arrivals_vps, self.commands = {}, {}, []
+        self.neighbours = Neighbours(corridor, signal_id)
+        self.timer = PhaseTimer(signal, self.neighbours)
+        self._order = PlanOrder(
+            corridor=corridor.id,
+            signal=signal_id,
+            coordinator="main",
+            serial=1,
+            time_s=0,
+            expires_s=0,
+            stage="major",
+            timing=TimedPlan(plan=signal.plan, zero_s=MIDNIGHT_S),
+            **{"early_end": True, "coordinated": False} | order,
+        )
+
+    def _look(self, horizon_s):
+        elapsed_s = self.now_s - MIDNIGHT_S
+        coming = {name: lambda s, rate=rate: rate(elapsed_s + s) for name, rate in self.arrivals_vps.items()}
+        return outlook(self.signal, horizon_s, self.queues_veh, coming)
+
+    def live(self, seconds):
+        for _ in range(seconds):
+            self.run(1)
+            shown = self.controller.indications
+            calls = phase_mask(
+                g.served_by[0] for _, g in self.signal.lane_groups() if self.queues_veh.get(g.id)
+            )
+            sample = ControllerSample(self.now_s, shown.green, shown.yellow, calls)
+            commands = self.timer.commands(sample, self._order, self._look, self.now_s)
+            self.commands.append(commands)
+            masks = commands._replace(call=commands.call | calls)
+            self.controller.set(
+                [((*column, 1), mask) for column, mask in zip(MASK_COLUMNS, masks, strict=True)]
+            )
+            self.write(ntcip.SYSTEM_PATTERN_CONTROL, ntcip.FREE_PATTERN)
+        assert self.monitor.violations == []
+
+    def ends_s(self, phase):
+        return [end_s - MIDNIGHT_S for _, end_s in self.spans(phase)]
