@@ -12,6 +12,6 @@ AFTERMATH_S = 10.0  # charged to each vehicle that still waits at the end
 EDGES = np.array([*range(8), *range(8, 40, 2), *range(40, OUTLOOK_S + 1, 4)])
 EDGES_S: Floats = EDGES.astype(np.float32)
 STEPS_S: Floats = np.diff(EDGES_S)
-MIDDLES_S: Floats = EDGES_S[:-1] + STEPS_S / 2
-DISCOUNTS: Floats = np.exp(-MIDDLES_S / DISCOUNT_S).astype(np.float32)
+MIDDLES_S: Floats = (EDGES_S[:-1] + STEPS_S / 2).astype(np.float32)
+DISCOUNTS: Floats = np.exp(-MIDDLES_S / DISCOUNT_S)
 WAITS_S: Floats = DISCOUNTS * (STEPS_S + AFTERMATH_S * (EDGES_S[1:] == OUTLOOK_S)).astype(np.float32)
