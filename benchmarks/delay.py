@@ -30,7 +30,7 @@ CASES = {
     "force-offs": ("steady", NAMES, {"tuning": Tuning(early_end=False)}),
     "every-arrow": ("steady", NAMES, {"tuning": Tuning(omit_arrows=False)}),
     "retimed-lead-lag": ("steady", NAMES, {"arm": "retimed", "tuning": Tuning(lead_lag=True)}),
-    "retimed-whole-cycles": ("steady", NAMES, {"arm": "retimed", "tuning": Tuning(half_cycles=False)}),
+    "retimed-half-cycles": ("steady", NAMES, {"arm": "retimed", "tuning": Tuning(half_cycles=True)}),
     "unseen": ("steady", tuple(UNSEEN), {}),
 }
 

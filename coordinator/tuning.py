@@ -30,7 +30,7 @@ class Tuning(Record, frozen=True, kw_only=True):
     early_end: bool = True
     omit_arrows: bool = True
     lead_lag: bool = False
-    half_cycles: bool = True
+    half_cycles: bool = False
     drop_coordination: bool = True
 
     def __post_init__(self) -> None:

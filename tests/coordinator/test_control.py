@@ -153,7 +153,7 @@ def test_a_shadow_signal_gets_advice_that_the_others_do_not_rely_on():
 
 
 def test_a_fixed_cycle_is_reached_in_steps_and_kept():
-    street = Street(max_cycle_step_s=20, half_cycles=False)
+    street = Street(max_cycle_step_s=20)
     street.control.orders = OperatorOrders(fixed_cycle_s=134)
     assert [street.stage()[2].timing.plan.cycle_s for _ in range(5)] == [120, 120, 134, 134, 134]
     assert "fixed cycle" in street.decisions[0].reason
