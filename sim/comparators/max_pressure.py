@@ -18,6 +18,9 @@ from sim.traffic.simulation import Traffic
 
 DECISION_STEP_S = 2
 NEAR_M = 150.0
+# A change of green loses its clearance, so the waiting pressure must be this many times the served one.
+# Of values from 1 to 8, this gave the least delay on the benchmark corridors.
+SWITCH_BIAS = 2.7
 MAX_WAIT_S = 150.0  # Pressure alone would never serve a lone vehicle or a pedestrian.
 
 
@@ -66,7 +69,8 @@ class MaxPressure:
                         else [[r] for r in ring_sets if ending.phases[0] in r]
                     )
                 ]
-                if overdue or max(waiting) > sum(pressures[signal.id, number] for number in ending.phases):
+                served = sum(pressures[signal.id, number] for number in ending.phases)
+                if overdue or max(waiting) > SWITCH_BIAS * served:
                     ended |= phase_mask(ending.phases)
             masks = {
                 ntcip.PHASE_CONTROL_GROUP_HOLD: phase_mask(watch.phases) & ~ended,
