@@ -9,7 +9,7 @@ from statistics import fmean
 from msgspec import structs
 
 from benchmarks.corridors import CACHE, NAMES, UNSEEN, load_benchmark
-from coordinator.tuning import Tuning
+from coordinator.optimizer.tuning import Tuning
 from sim.bench.intervals import changes_pct, estimate
 from sim.bench.pool import run_many
 from sim.bench.spec import RunSpec

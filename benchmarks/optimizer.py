@@ -15,10 +15,10 @@ from benchmarks.corridors import load_benchmark
 from coordinator.optimizer.bounds import variable_bounds
 from coordinator.optimizer.model import DelayModel
 from coordinator.optimizer.problem import Problem
+from coordinator.optimizer.retime import file_problem
 from coordinator.optimizer.search import optimize
-from coordinator.retime import file_problem
-from coordinator.stage import StageJob, solve_stage, warm_up
-from coordinator.tuning import Tuning
+from coordinator.optimizer.tuning import Tuning
+from coordinator.stages.job import StageJob, solve_stage, warm_up
 from corridor.model import Corridor
 
 

@@ -10,14 +10,15 @@ from functools import partial
 from pathlib import Path
 from statistics import fmean
 
+from edge_agent.uplink.reporting import GreenLog
 from msgspec import structs
 
 from benchmarks.corridors import NAMES, load_benchmark
-from edge_agent.controller import ControllerView
-from edge_agent.reporting import GreenLog
+from edge_agent.controller.ledger import Ledger
+from edge_agent.controller.view import ControllerView
 from edge_agent.sensing import TrafficEstimator
 from edge_agent.settings import AgentSettings
-from edge_agent.store import Ledger, MemoryStore
+from edge_agent.store import MemoryStore
 from sim.bench.observers import RedEnds
 from sim.calibration.textbook import unsaturated_groups
 from sim.emulator import Controller, MemoryLink

@@ -12,7 +12,7 @@ import libsumo
 
 from benchmarks.corridors import DATA, load_benchmark
 from benchmarks.optimizer import timed
-from coordinator.stage import warm_up
+from coordinator.stages.job import warm_up
 from corridor.utdf import find_corridors, read_utdf
 from sim.bench.loop import run
 from sim.bench.spec import RunSpec

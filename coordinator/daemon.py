@@ -4,15 +4,15 @@ import asyncio
 import time
 from contextlib import AsyncExitStack
 
-from coordinator.config import Centre, SolverSettings
 from coordinator.console.server import open_console
-from coordinator.control import CorridorControl
-from coordinator.desk import Desk
-from coordinator.history import History
-from coordinator.runner import Runner
+from coordinator.operations.history import History
+from coordinator.operations.supervision import Supervisor
+from coordinator.settings import Centre, SolverSettings
 from coordinator.solvers import Solver
 from coordinator.solvers.pool import ProcessPool
-from coordinator.stage import warm_up
+from coordinator.stages.control import CorridorControl
+from coordinator.stages.job import warm_up
+from coordinator.stages.runner import Runner
 from protocols.mosquitto import coordinator_user
 from protocols.mqtt import MqttLink
 from protocols.service import Service, configure_logging, state_directory
@@ -42,21 +42,25 @@ async def serve(centre: Centre) -> None:
     async with AsyncExitStack() as stack:
         history = History(state_directory(settings.state_directory, folder) / HISTORY_FILE)
         stack.callback(history.close)
-        desk = Desk(
+        supervisor = Supervisor(
             controls, history, time.time, centre.zone, settings.default_directive, settings.retention_days
         )
-        stack.push_async_callback(desk.flush)
-        runner: Runner = Runner(settings.id, controls, solver, mqtt.publish, desk.on_decision)
-        desk.alarms_of = lambda name: [*mqtt.problems(), *desk.problems(), *runner.problems_of(name)]
+        stack.push_async_callback(supervisor.flush)
+        runner: Runner = Runner(settings.id, controls, solver, mqtt.publish, supervisor.on_decision)
+        supervisor.alarms_of = lambda name: [
+            *mqtt.problems(),
+            *supervisor.problems(),
+            *runner.problems_of(name),
+        ]
         service = Service(
             "coordinator",
             settings.service,
-            lambda: (*mqtt.problems(), *desk.problems(), *runner.problems()),
+            lambda: (*mqtt.problems(), *supervisor.problems(), *runner.problems()),
             lambda: (*runner.metrics(), *mqtt.metrics()),
         )
         await stack.enter_async_context(service)
         if settings.console:
-            await stack.enter_async_context(open_console(desk, settings.console, folder))
+            await stack.enter_async_context(open_console(supervisor, settings.console, folder))
         stack.push_async_callback(solver.close)
         stack.push_async_callback(runner.close)
         warm = asyncio.Event()
@@ -65,7 +69,7 @@ async def serve(centre: Centre) -> None:
             await solver.start()
             warm.set()
             while True:
-                desk.tick()
+                supervisor.tick()
                 runner.tick()
                 service.progress()
                 await asyncio.sleep(_TICK_S)
@@ -74,4 +78,4 @@ async def serve(centre: Centre) -> None:
             await warm.wait()
             await mqtt.run()
 
-        await service.run(control(), listen(), desk.keep_writing())
+        await service.run(control(), listen(), supervisor.keep_writing())

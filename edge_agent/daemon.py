@@ -11,11 +11,11 @@ from msgspec import structs
 
 from corridor.errors import InputError
 from edge_agent.agent import EdgeAgent
-from edge_agent.config import Site
+from edge_agent.controller.events import events_between
 from edge_agent.observations import ControllerSample
-from edge_agent.receiver import Receiver
-from edge_agent.recording import RecordingEstimator
-from edge_agent.reporting import events_between
+from edge_agent.radio.receiver import Receiver
+from edge_agent.replay.recording import RecordingEstimator
+from edge_agent.settings import Site
 from edge_agent.store import FileStore
 from protocols import j2735
 from protocols.eventlog import Event, EventLog

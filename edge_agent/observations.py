@@ -41,10 +41,10 @@ class Outlook(NamedTuple):
     waiting_s: float = 0.0  # of the vehicle at the head of the queue
 
 
-class PhaseCommands(NamedTuple):
-    """NTCIP phase control masks."""
+class PhaseWishes(NamedTuple):
+    """What the planner wants of the controller now, by phase number. Delivery chooses how to say it."""
 
-    hold: int = 0
-    force_off: int = 0
-    call: int = 0
-    omit: int = 0
+    keep: frozenset[int] = frozenset()  # not to end of their own accord, now or once they turn green
+    end: frozenset[int] = frozenset()  # greens to end as soon as the controller allows
+    call: frozenset[int] = frozenset()  # to be served, whatever their detectors say
+    omit: frozenset[int] = frozenset()

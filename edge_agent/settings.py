@@ -1,18 +1,35 @@
-"""What an engineer sets about one edge agent's control."""
+"""The edge daemon's settings file, and the files that it names."""
 
-from typing import Annotated
+import ipaddress
+from pathlib import Path
+from typing import Annotated, NamedTuple
 
 from msgspec import Meta
 
+from corridor.errors import InputError
+from corridor.files import load_corridor
+from corridor.model import Corridor, NodeId
 from corridor.plan import MAX_CYCLE_S, Record, Reference
+from corridor.text import read_text
+from corridor.tomlfile import load_toml
+from edge_agent.radio import Tracker
 from edge_agent.sensing import SensingSettings
 from protocols.messages import Delivery, Name
+from protocols.mqtt import MqttSettings
+from protocols.ntcip.settings import ControllerSettings
+from protocols.service import FileName, ServiceSettings
+
+FORMAT_VERSION = 1
+_MAX_MAP_FILE_BYTES = 200_000
+
 
 PatternNumber = Annotated[int, Meta(ge=1, le=253)]
 Cycle = Annotated[int, Meta(ge=20, le=MAX_CYCLE_S)]
 
 
 class AgentSettings(Record, frozen=True, kw_only=True):
+    """The `[control]` table."""
+
     delivery: Delivery = "shadow"
     coordinator: Name = ""  # the only one to follow; empty for the first one heard
     spare_patterns: tuple[PatternNumber, PatternNumber] | None = None  # None: the last two that are empty
@@ -28,3 +45,70 @@ class AgentSettings(Record, frozen=True, kw_only=True):
             raise ValueError("min_cycle_s is above max_cycle_s")
         if self.spare_patterns and len(set(self.spare_patterns)) != 2:
             raise ValueError("spare_patterns must be two different patterns")
+
+
+class RecordingSettings(Record, frozen=True, kw_only=True):
+    directory: FileName = "recording"  # in the state directory
+    max_mb: Annotated[float, Meta(ge=1, le=100_000)] = 200.0
+
+
+class RoadsideSettings(Record, frozen=True, kw_only=True):
+    host: str = "127.0.0.1"
+    port: Annotated[int, Meta(ge=1, le=65_535)] = 4040
+    senders: tuple[str, ...] = ("127.0.0.1",)  # Datagrams from any other address are counted and dropped.
+    map_file: FileName | None = None  # a J2735 MAP in hex, for a unit that forwards none
+
+    def __post_init__(self) -> None:
+        for address in (self.host, *self.senders):
+            ipaddress.ip_address(address)
+
+
+class EdgeSettings(Record, frozen=True, kw_only=True):
+    format: Annotated[int, Meta(ge=1)] = FORMAT_VERSION
+    corridor: FileName
+    signal: NodeId
+    state_directory: FileName | None = None
+    event_log: bool = False
+    controller: ControllerSettings = ControllerSettings()
+    roadside: RoadsideSettings = RoadsideSettings()
+    control: AgentSettings = AgentSettings()
+    mqtt: MqttSettings = MqttSettings()
+    service: ServiceSettings = ServiceSettings()
+    recording: RecordingSettings | None = None
+
+
+class Site(NamedTuple):
+    settings: EdgeSettings
+    folder: Path  # from which the settings' paths count
+    corridor: Corridor
+    map_datagram: bytes | None
+
+
+def load_site(path: Path) -> Site:
+    settings = load_toml(path, EdgeSettings, FORMAT_VERSION)
+    corridor = load_corridor(path.parent / settings.corridor)
+    try:
+        corridor.signal(settings.signal)
+    except InputError as error:
+        raise InputError(f"{path}: signal: {error}") from error
+    name = settings.roadside.map_file
+    return Site(
+        settings, path.parent, corridor, _read_map(path.parent / name, corridor, settings) if name else None
+    )
+
+
+def _read_map(path: Path, corridor: Corridor, settings: EdgeSettings) -> bytes:
+    try:
+        datagram = bytes.fromhex("".join(read_text(path, _MAX_MAP_FILE_BYTES).split()))
+    except ValueError:
+        raise InputError(f"{path}: not pairs of hex digits") from None
+    tracker = Tracker(corridor, settings.signal, settings.control.sensing.radio)
+    tracker.on_datagram(datagram, 1.0)
+    if not tracker.counters["maps"]:
+        raise InputError(f"{path}: not a J2735 MAP; see map_bodies and max_datagram_bytes")
+    if tracker.map_id is None:
+        raise InputError(
+            f"{path}: no intersection in this MAP fits signal {settings.signal}; "
+            "set intersection_id under [control.sensing.radio]"
+        )
+    return datagram

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from coordinator.console.server import open_console
 from coordinator.console.settings import ConsoleSettings, Role, User
-from coordinator.desk import Desk
-from coordinator.history import History
-from coordinator.stage import warm_up
+from coordinator.operations.history import History
+from coordinator.operations.supervision import Supervisor
+from coordinator.stages.job import warm_up
 from protocols.mosquitto import new_password
 from protocols.service import Service, ServiceSettings
 from sim.bench.loop import Bench, quiet_logs
@@ -23,12 +23,12 @@ _ROLES: tuple[Role, ...] = ("operator", "viewer")
 
 
 @asynccontextmanager
-async def _console(desk: Desk, port: int, folder: Path) -> AsyncIterator[None]:
+async def _console(supervisor: Supervisor, port: int, folder: Path) -> AsyncIterator[None]:
     passwords = {role: new_password()[:12] for role in _ROLES}
     for role, password in passwords.items():
         (folder / role).write_text(password)
     users = tuple(User(name=role, role=role, password_file=role) for role in _ROLES)
-    async with open_console(desk, ConsoleSettings(port=port, users=users), folder) as bound:
+    async with open_console(supervisor, ConsoleSettings(port=port, users=users), folder) as bound:
         print(f"Console: http://127.0.0.1:{bound}/")
         for role, password in passwords.items():
             print(f"Log in as {role} with the password {password}")
@@ -36,15 +36,15 @@ async def _console(desk: Desk, port: int, folder: Path) -> AsyncIterator[None]:
         yield
 
 
-async def _drive(bench: Bench, desk: Desk, until_s: float, speed: float) -> None:
+async def _drive(bench: Bench, supervisor: Supervisor, until_s: float, speed: float) -> None:
     assert bench.system is not None
     while bench.traffic.time_s < until_s:
         began_s = time.monotonic()
         await bench.step()
         while bench.system.decisions:
-            desk.on_decision(bench.system.decisions.pop(0))
-        desk.tick()
-        await desk.flush()
+            supervisor.on_decision(bench.system.decisions.pop(0))
+        supervisor.tick()
+        await supervisor.flush()
         await asyncio.sleep(began_s + 1 / speed - time.monotonic())
 
 
@@ -55,10 +55,12 @@ def serve_live(spec: RunSpec, port: int, speed: float) -> None:
         async with Bench(spec) as bench, Service("demo", ServiceSettings()) as service:
             system, scenario = bench.system, bench.scenario
             assert system is not None and system.control is not None
-            desk = Desk({scenario.corridor.id: system.control}, history, lambda: system.now_s, UTC)
-            await _drive(bench, desk, scenario.start_s + HEAD_START_S, speed=float("inf"))
-            async with _console(desk, port, folder):
-                await service.run(_drive(bench, desk, scenario.end_s, speed))
+            supervisor = Supervisor(
+                {scenario.corridor.id: system.control}, history, lambda: system.now_s, UTC
+            )
+            await _drive(bench, supervisor, scenario.start_s + HEAD_START_S, speed=float("inf"))
+            async with _console(supervisor, port, folder):
+                await service.run(_drive(bench, supervisor, scenario.end_s, speed))
 
     print("Starting the simulation.", flush=True)
     quiet_logs()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from msgspec import structs
 
-from coordinator.tuning import Variant
+from coordinator.optimizer.tuning import Variant
 from corridor.text import write_atomic
 from sim.bench.intervals import Estimate
 from sim.bench.pool import Progress, run_many

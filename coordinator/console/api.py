@@ -11,9 +11,9 @@ from msgspec import structs
 
 from coordinator.console import views
 from coordinator.console.logins import Login
-from coordinator.desk import Desk
-from coordinator.history import COLUMNS, Table
-from coordinator.orders import Schedule, StandingOrders
+from coordinator.operations.history import COLUMNS, Table
+from coordinator.operations.orders import Schedule, StandingOrders
+from coordinator.operations.supervision import Supervisor
 from corridor.errors import InputError
 from corridor.plan import Record
 from corridor.text import spreadsheet_csv
@@ -54,8 +54,8 @@ def _number(request: web.Request, key: str) -> int | None:
 
 
 class Api:
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor = supervisor
 
     def routes(self) -> list[web.RouteDef]:
         one = f"{ROOT}/corridors/{{corridor}}"
@@ -72,28 +72,28 @@ class Api:
 
     def _name(self, request: web.Request) -> str:
         name = request.match_info["corridor"]
-        if name not in self._desk.journals:
+        if name not in self._supervisor.recorders:
             raise web.HTTPNotFound(reason="No such corridor")
         return name
 
     async def _corridors(self, _: web.Request) -> web.Response:
-        found = [views.glance(self._desk, name) for name in self._desk.journals]
-        return web.json_response({"time_s": self._desk.clock(), "corridors": found})
+        found = [views.glance(self._supervisor, name) for name in self._supervisor.recorders]
+        return web.json_response({"time_s": self._supervisor.clock(), "corridors": found})
 
     async def _corridor(self, request: web.Request) -> web.Response:
-        return web.json_response(views.corridor_view(self._desk, self._name(request)))
+        return web.json_response(views.corridor_view(self._supervisor, self._name(request)))
 
     async def _signal(self, request: web.Request) -> web.Response:
         name = self._name(request)
-        for signal in self._desk.journals[name].control.corridor.signals:
+        for signal in self._supervisor.recorders[name].control.corridor.signals:
             if signal.id == int(request.match_info["signal"]):
-                return web.json_response(views.signal_view(self._desk, name, signal))
+                return web.json_response(views.signal_view(self._supervisor, name, signal))
         raise web.HTTPNotFound(reason="No such signal")
 
     async def _rows(self, request: web.Request) -> web.Response:
         limit, before_id, signal = (_number(request, key) for key in ("limit", "before_id", "signal"))
         table = _table(request)
-        rows = await self._desk.history.read(
+        rows = await self._supervisor.history.read(
             table, self._name(request), min(limit or 100, MAX_ROWS), before_id, signal
         )
         return web.json_response(
@@ -109,7 +109,7 @@ class Api:
         await response.prepare(request)
         await response.write(spreadsheet_csv([("time_utc", *COLUMNS[table])]).encode("utf-8-sig"))
         before_id = None
-        while rows := await self._desk.history.read(table, name, MAX_ROWS, before_id):
+        while rows := await self._supervisor.history.read(table, name, MAX_ROWS, before_id):
             before_id = rows[-1]["id"]
             lines = (
                 (
@@ -125,8 +125,8 @@ class Api:
         self, request: web.Request, change: Callable[[StandingOrders], StandingOrders], words: str
     ) -> web.Response:
         name = self._name(request)
-        await self._desk.amend(name, change, request[LOGIN].name, words)
-        return web.json_response(msgspec.to_builtins(self._desk.orders(name)))
+        await self._supervisor.amend(name, change, request[LOGIN].name, words)
+        return web.json_response(msgspec.to_builtins(self._supervisor.orders(name)))
 
     async def _direct(self, request: web.Request) -> web.Response:
         order = await read_body(request, _DirectiveOrder)

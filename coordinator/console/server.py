@@ -13,7 +13,7 @@ from aiohttp.typedefs import Handler
 from coordinator.console.api import LOGIN, ROOT, Api, read_body
 from coordinator.console.logins import Login, Logins, TooManyFailuresError, same_secret
 from coordinator.console.settings import ConsoleSettings
-from coordinator.desk import Desk
+from coordinator.operations.supervision import Supervisor
 from corridor.errors import InputError
 from corridor.plan import Record
 from protocols.service import find_file
@@ -119,7 +119,7 @@ def _tls(settings: ConsoleSettings, folder: Path) -> ssl.SSLContext | None:
 
 
 @contextlib.asynccontextmanager
-async def open_console(desk: Desk, settings: ConsoleSettings, folder: Path) -> AsyncIterator[int]:
+async def open_console(supervisor: Supervisor, settings: ConsoleSettings, folder: Path) -> AsyncIterator[int]:
     """Gives the port on which it listens."""
     gate, tls = _Gate(Logins(settings.users, folder)), _tls(settings, folder)
     app = web.Application(middlewares=[gate.guard], client_max_size=MAX_BODY_BYTES)
@@ -131,7 +131,7 @@ async def open_console(desk: Desk, settings: ConsoleSettings, folder: Path) -> A
             web.post(_SESSION, gate.log_in),
             web.get(_SESSION, gate.who),
             web.delete(_SESSION, gate.log_out),
-            *Api(desk).routes(),
+            *Api(supervisor).routes(),
         ]
     )
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)

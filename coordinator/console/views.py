@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from coordinator.desk import Desk
+from coordinator.operations.supervision import Supervisor
 from corridor.arterial import stations_m, through_phases
 from corridor.model import Signal
 from corridor.plan import Plan, sequence_phases, split_starts_s
@@ -13,17 +13,17 @@ from corridor.plan import Plan, sequence_phases, split_starts_s
 Json = dict[str, Any]
 
 
-def _alarms(desk: Desk, name: str, signal: Signal) -> list[str]:
-    status = desk.journals[name].status(signal.id, desk.clock())
+def _alarms(supervisor: Supervisor, name: str, signal: Signal) -> list[str]:
+    status = supervisor.recorders[name].status(signal.id, supervisor.clock())
     if status is None:
         return ["its edge agent is silent"]
     faults = [f"detector {channel} is {fault}" for channel, fault in status.sensing.detector_faults.items()]
     return [status.reason, *faults] if status.mode == "fallback" else faults
 
 
-def _state(desk: Desk, name: str, signal: Signal) -> Json:
-    journal = desk.journals[name]
-    status = journal.status(signal.id, desk.clock())
+def _state(supervisor: Supervisor, name: str, signal: Signal) -> Json:
+    recorder = supervisor.recorders[name]
+    status = recorder.status(signal.id, supervisor.clock())
     timed_by_edge = status and status.mode == "adaptive" and status.delivery == "phase-control"
     return {
         "id": signal.id,
@@ -31,17 +31,20 @@ def _state(desk: Desk, name: str, signal: Signal) -> Json:
         "mode": status.mode if status else "silent",
         "reason": status.reason if status else "no status from the edge agent",
         "delivery": status.delivery if status else None,
-        "directive": journal.control.orders.directives.get(signal.id, desk.default),
+        "directive": recorder.control.orders.directives.get(signal.id, supervisor.default),
         "cycle_s": status.running.plan.cycle_s if status and status.running else None,
-        "keeps_cycle": not timed_by_edge or journal.control.keeps_cycle(),
-        "alarms": _alarms(desk, name, signal),
+        "keeps_cycle": not timed_by_edge or recorder.control.keeps_cycle(),
+        "alarms": _alarms(supervisor, name, signal),
     }
 
 
-def glance(desk: Desk, name: str) -> Json:
-    corridor = desk.journals[name].control.corridor
-    signals = [_state(desk, name, signal) for signal in corridor.signals]
-    alarms = [*desk.alarms_of(name), *(f"signal {s['id']}: {text}" for s in signals for text in s["alarms"])]
+def glance(supervisor: Supervisor, name: str) -> Json:
+    corridor = supervisor.recorders[name].control.corridor
+    signals = [_state(supervisor, name, signal) for signal in corridor.signals]
+    alarms = [
+        *supervisor.alarms_of(name),
+        *(f"signal {s['id']}: {text}" for s in signals for text in s["alarms"]),
+    ]
     return {
         "id": name,
         "name": corridor.name or name,
@@ -53,8 +56,8 @@ def glance(desk: Desk, name: str) -> Json:
     }
 
 
-def _queues(desk: Desk, name: str, signal: Signal) -> Json:
-    forecast = desk.journals[name].control.forecasts.get(signal.id)
+def _queues(supervisor: Supervisor, name: str, signal: Signal) -> Json:
+    forecast = supervisor.recorders[name].control.forecasts.get(signal.id)
     groups = {each.group: each for each in forecast.groups} if forecast else {}
     approaches = [
         {
@@ -70,14 +73,14 @@ def _queues(desk: Desk, name: str, signal: Signal) -> Json:
     return {"approaches": approaches, "forecast_time_s": forecast.time_s if forecast else None}
 
 
-def corridor_view(desk: Desk, name: str) -> Json:
-    journal, view = desk.journals[name], glance(desk, name)
-    corridor, last = journal.control.corridor, journal.last
+def corridor_view(supervisor: Supervisor, name: str) -> Json:
+    recorder, view = supervisor.recorders[name], glance(supervisor, name)
+    corridor, last = recorder.control.corridor, recorder.last
     stations = stations_m(corridor)
     for signal, state in zip(corridor.signals, view["signals"], strict=True):
-        greens = journal.greens.get(signal.id, {})
-        status = journal.control.statuses.get(signal.id)
-        state |= _queues(desk, name, signal) | {
+        greens = recorder.greens.get(signal.id, {})
+        status = recorder.control.statuses.get(signal.id)
+        state |= _queues(supervisor, name, signal) | {
             "station_m": round(stations[signal.id]),
             "status_time_s": status.time_s if status else None,
         }
@@ -86,12 +89,12 @@ def corridor_view(desk: Desk, name: str) -> Json:
             state[key] = sorted((start_s, end_s) for (n, start_s), end_s in greens.items() if n in phases)
     speeds_mps = [a.speed_mps for signal in corridor.signals for a in signal.approaches if a.major]
     return view | {
-        "time_s": desk.clock(),
-        "local_time": desk.local_time().isoformat(timespec="seconds"),
+        "time_s": supervisor.clock(),
+        "local_time": supervisor.local_time().isoformat(timespec="seconds"),
         "speed_mps": round(sum(speeds_mps) / len(speeds_mps), 1) if speeds_mps else None,
-        "orders": msgspec.to_builtins(desk.orders(name)),
-        "default_directive": desk.default,
-        "cycle_range_s": desk.cycle_range_s(name),
+        "orders": msgspec.to_builtins(supervisor.orders(name)),
+        "default_directive": supervisor.default,
+        "cycle_range_s": supervisor.cycle_range_s(name),
         "last_stage": last and {"time_s": last.time_s, "stage": last.stage, "reason": last.reason},
     }
 
@@ -124,12 +127,14 @@ def _rings(signal: Signal, plan: Plan | None) -> Json | None:
     return {"cycle_s": plan.cycle_s, "offset_s": plan.offset_s, "rings": rings, "barriers_s": barriers_s}
 
 
-def signal_view(desk: Desk, name: str, signal: Signal) -> Json:
-    journal, state = desk.journals[name], _state(desk, name, signal)
-    status = journal.status(signal.id, desk.clock())
+def signal_view(supervisor: Supervisor, name: str, signal: Signal) -> Json:
+    recorder, state = supervisor.recorders[name], _state(supervisor, name, signal)
+    status = recorder.status(signal.id, supervisor.clock())
     sensing = status.sensing if status else None
     advised = [
-        each.after.plan for each in (journal.last.signals if journal.last else ()) if each.signal == signal.id
+        each.after.plan
+        for each in (recorder.last.signals if recorder.last else ())
+        if each.signal == signal.id
     ]
     detectors: list[Json] = [
         {
@@ -143,10 +148,10 @@ def signal_view(desk: Desk, name: str, signal: Signal) -> Json:
     ]
     return (
         state
-        | _queues(desk, name, signal)
+        | _queues(supervisor, name, signal)
         | {
             "corridor": name,
-            "order": desk.orders(name).signals.get(signal.id),
+            "order": supervisor.orders(name).signals.get(signal.id),
             "base_plan": _rings(signal, signal.plan),
             "current_plan": _rings(signal, status.running.plan if status and status.running else None),
             "shadow_plan": _rings(signal, advised[0]) if advised and state["mode"] == "shadow" else None,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from coordinator.tuning import Tuning
+from coordinator.optimizer.tuning import Tuning
 from corridor.model import Signal
 from protocols.messages import GroupForecast, Stage, TimedPlan
 

@@ -1,6 +1,6 @@
 """From roadside datagrams to tracks on this signal's approaches. No id or position goes further than this."""
 
 from edge_agent.radio.settings import RadioSettings
-from edge_agent.radio.tracker import ProbeFix, Tracker
+from edge_agent.radio.tracker import Tracker, VehicleFix
 
-__all__ = ["ProbeFix", "RadioSettings", "Tracker"]
+__all__ = ["RadioSettings", "Tracker", "VehicleFix"]

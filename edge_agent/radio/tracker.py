@@ -29,7 +29,7 @@ _KNOWN_MAPS = 64
 _DEFAULTS = RadioSettings()
 
 
-class ProbeFix(NamedTuple):
+class VehicleFix(NamedTuple):
     """A vehicle on an approach. Its last has a distance of 0 or less; then one more may tell where it went."""
 
     track: int  # a number of our own
@@ -68,7 +68,7 @@ class Tracker:
         self._corridor, self._signal, self._settings = corridor, corridor.signal(signal_id), settings
         self._unwrap = unwrap_or_map if settings.map_bodies else j2735.unwrap
         self._tracks: dict[int, _Track] = {}
-        self._fixes: list[ProbeFix] = []
+        self._fixes: list[VehicleFix] = []
         self._numbered = 0
         self._second = self._swept_s = 0.0
         self._allowance = self._map_allowance = 0
@@ -214,7 +214,7 @@ class Tracker:
         if exit_deg is not None or distance_m:
             lane, odds = line.match(track.back_m, track.right_m)
             self._fixes.append(
-                ProbeFix(
+                VehicleFix(
                     track.number,
                     line.approach.id,
                     track.time_s,
@@ -267,6 +267,6 @@ class Tracker:
                 key: each for key, each in self._tracks.items() if abs(now_s - each.heard_s) <= SILENT_S
             }
 
-    def drain(self) -> list[ProbeFix]:
+    def drain(self) -> list[VehicleFix]:
         fixes, self._fixes = self._fixes, []
         return fixes

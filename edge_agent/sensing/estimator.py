@@ -14,13 +14,13 @@ from edge_agent.radio import Tracker
 from edge_agent.sensing import learned
 from edge_agent.sensing.approach import ApproachModel
 from edge_agent.sensing.clock import ClockOffset
+from edge_agent.sensing.connected import ConnectedVehicles
 from edge_agent.sensing.demand import DemandFilter, Tally
 from edge_agent.sensing.detectors import DetectorBank
 from edge_agent.sensing.forecast import Greens, queue_series, standing_queue
 from edge_agent.sensing.health import DetectorWatch
 from edge_agent.sensing.outflow import REPORT_INTERVAL_S, Outflow
 from edge_agent.sensing.penetration import Penetration
-from edge_agent.sensing.probes import ApproachProbes
 from edge_agent.sensing.queue import GroupQueue
 from edge_agent.sensing.settings import SensingSettings
 from edge_agent.sensing.upstream import UpstreamFeed
@@ -48,7 +48,7 @@ class TrafficEstimator:
         self._clock = ClockOffset(_MISSED_SHARE)
         self._penetration = Penetration()
         self._models = [ApproachModel(each, self._bank, settings.jam_spacing_m) for each in signal.approaches]
-        self._probes = {model.approach.id: ApproachProbes(model, self._clock) for model in self._models}
+        self._probes = {model.approach.id: ConnectedVehicles(model, self._clock) for model in self._models}
         self._watches = [DetectorWatch(model, self._bank) for model in self._models]
         self._demand = DemandFilter([model.flow_per_s for model in self._models])
         self._outflow = Outflow(self._models)

@@ -5,35 +5,13 @@ import functools
 import random
 import socket
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Literal, Protocol, Self
+from typing import Protocol, Self
 
 from protocols.ntcip.community import REQUEST_IDS, Request
+from protocols.ntcip.credentials import Community, UsmUser
 from protocols.transport import LinkError, LinkTimeoutError, Oid, Value
 
 _CACHED_REQUESTS = 512
-
-AuthProtocol = Literal["md5", "sha", "sha224", "sha256", "sha384", "sha512"]
-PrivacyProtocol = Literal["aes", "aes192", "aes256"]
-
-
-@dataclass(frozen=True)
-class Community:
-    """SNMPv1 or v2c."""
-
-    name: str = field(default="public", repr=False)
-    version: Literal["1", "2c"] = "1"
-
-
-@dataclass(frozen=True)
-class UsmUser:
-    """SNMPv3, always with authentication and privacy."""
-
-    name: str
-    auth_key: str = field(repr=False)
-    privacy_key: str = field(repr=False)
-    auth: AuthProtocol = "sha"
-    privacy: PrivacyProtocol = "aes"
 
 
 class _Channel(Protocol):

@@ -7,7 +7,8 @@ from msgspec import Meta
 
 from corridor.errors import InputError
 from corridor.plan import Record
-from protocols.ntcip.client import AuthProtocol, Community, PrivacyProtocol, SnmpLink, UsmUser
+from protocols.ntcip.client import SnmpLink
+from protocols.ntcip.credentials import AuthProtocol, Community, PrivacyProtocol, UsmUser
 from protocols.service import FileName, read_secret
 
 _SHORTEST_KEY = 8  # RFC 3414, section 11.2

@@ -1,7 +1,7 @@
 """SNMPv3 with the user-based security model, on one pysnmp engine for the life of the link."""
 
 import asyncio
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from pysnmp.carrier.asyncio.dgram import udp, udp6
 from pysnmp.entity import config, engine
@@ -9,10 +9,8 @@ from pysnmp.entity.rfc3413 import cmdgen
 from pysnmp.proto import errind
 
 from protocols.ntcip.community import answer_values, to_asn1
+from protocols.ntcip.credentials import UsmUser
 from protocols.transport import LinkError, Oid, Value
-
-if TYPE_CHECKING:
-    from protocols.ntcip.client import UsmUser
 
 AUTH_PROTOCOLS = {
     "md5": config.USM_AUTH_HMAC96_MD5,
@@ -33,7 +31,7 @@ _MODULES = ("SNMPv2-MIB", "SNMPv2-TM", "SNMP-MPD-MIB", "TRANSPORT-ADDRESS-MIB", 
 _INSTANCES = ("__SNMPv2-MIB", "__SNMP-MPD-MIB", "__SNMP-USER-BASED-SM-MIB", "__PYSNMP-USM-MIB")
 
 
-def _build_engine(domain: Oid, address: tuple[str, int], user: "UsmUser", timeout_s: float) -> Any:
+def _build_engine(domain: Oid, address: tuple[str, int], user: UsmUser, timeout_s: float) -> Any:
     built = engine.SnmpEngine()
     built.get_mib_builder().load_modules(*_MODULES, *_INSTANCES)
     config.add_v3_user(
@@ -55,7 +53,7 @@ class UsmChannel:
         self._getter, self._setter = cmdgen.GetCommandGenerator(), cmdgen.SetCommandGenerator()
 
     @classmethod
-    async def open(cls, address: tuple[str, int], user: "UsmUser", timeout_s: float) -> Self:
+    async def open(cls, address: tuple[str, int], user: UsmUser, timeout_s: float) -> Self:
         kind = udp6.Udp6Transport if ":" in address[0] else udp.UdpTransport
         domain = udp6.DOMAIN_NAME if ":" in address[0] else udp.DOMAIN_NAME
         built = await asyncio.to_thread(_build_engine, domain, address, user, timeout_s)

@@ -9,9 +9,10 @@ from contextlib import AsyncExitStack
 from corridor.errors import InputError
 from corridor.model import Signal
 from corridor.plan import mask_members, phase_mask
-from edge_agent.polling import channels, phase_groups
+from edge_agent.controller.polling import channels, phase_groups
 from protocols.ntcip import objects as ntcip
-from protocols.ntcip.client import Community, SnmpLink
+from protocols.ntcip.client import SnmpLink
+from protocols.ntcip.credentials import Community
 from protocols.transport import ControllerLink, LinkError, LinkTimeoutError, Oid, RefusedError
 from sim.bench.spec import Hardware, RunSpec
 from sim.emulator import Controller, MemoryLink

@@ -15,9 +15,10 @@ from typing import Self
 import structlog
 from msgspec import structs
 
-from coordinator.retime import retime
+from coordinator.optimizer.retime import retime
 from protocols.eventlog import EventLog
 from sim.bench.cabinet import Cabinet, EmulatedCabinet, HardwareCabinet
+from sim.bench.faults import FaultInjector
 from sim.bench.observers import RedEnds, Tracer
 from sim.bench.result import ControlResult, QueueReading, RunResult
 from sim.bench.spec import RunSpec
@@ -25,7 +26,6 @@ from sim.bench.system import AdaptiveSystem
 from sim.comparators.max_pressure import MaxPressure
 from sim.comparators.nema import nema_programs
 from sim.comparators.webster import webster_programs
-from sim.faults import FaultInjector
 from sim.traffic.simulation import Programs, Traffic
 
 _PROGRESS_STEP_S = 30

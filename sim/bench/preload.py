@@ -2,7 +2,7 @@
 
 import importlib
 
-from coordinator.stage import warm_up
+from coordinator.stages.job import warm_up
 
 importlib.import_module("sim.bench.loop")
 warm_up()

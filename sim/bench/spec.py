@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import msgspec
 from msgspec import Struct, structs
 
-from coordinator.tuning import Tuning
+from coordinator.optimizer.tuning import Tuning
 from sim.emulator import EmulatorOptions
 from sim.options import DEFAULT_DELIVERY, DEFAULT_PENETRATION, ActiveDelivery, Arm, Fault, Transport
 from sim.scenario import Scenario

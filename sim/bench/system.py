@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 
-from coordinator.control import CorridorControl
-from coordinator.decisions import Decision
-from coordinator.stage import solve_stage
+from coordinator.stages.control import CorridorControl
+from coordinator.stages.decisions import Decision
+from coordinator.stages.job import solve_stage
 from edge_agent.agent import EdgeAgent
-from edge_agent.receiver import Receiver
+from edge_agent.radio.receiver import Receiver
 from edge_agent.settings import AgentSettings
 from edge_agent.store import MemoryStore
 from protocols.transport import ControllerLink, LinkTimeoutError, Oid, Publication, Value
@@ -136,8 +136,10 @@ class AdaptiveSystem:
             if edge.agent:
                 confirmed = edge.agent.counters["plans_confirmed"]
                 self.bus.publish(edge.name, await edge.agent.tick())
-                if edge.agent.counters["plans_confirmed"] > confirmed and edge.agent.confirmed:
-                    self.plans.append(PlanChange(self.now_s, signal_id, edge.agent.confirmed.timing))
+                if edge.agent.counters["plans_confirmed"] > confirmed and edge.agent.authority.confirmed:
+                    self.plans.append(
+                        PlanChange(self.now_s, signal_id, edge.agent.authority.confirmed.timing)
+                    )
         await self.bus.settle()
         if self.control:
             publications, job = self.control.tick(self.now_s)

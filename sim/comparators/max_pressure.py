@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import libsumo
 
 from corridor.plan import phase_mask
+from edge_agent.controller.polling import phase_groups
 from edge_agent.observations import ControllerSample
-from edge_agent.phase_control.rings import RingWatch
-from edge_agent.polling import phase_groups
+from edge_agent.planner.rings import RingWatch
 from protocols.ntcip import objects as ntcip
 from sim.emulator import Controller
 from sim.traffic.simulation import Traffic

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from corridor.model import Signal
 from protocols.eventlog import EventLog
-from protocols.ntcip.client import UsmUser
+from protocols.ntcip.credentials import UsmUser
 from protocols.service import Service, ServiceSettings, configure_logging
 from sim.emulator.controller import Controller
 from sim.emulator.options import EmulatorOptions

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from typing import Any, Self
 
 from corridor.errors import InputError
-from protocols.ntcip.client import UsmUser
+from protocols.ntcip.credentials import UsmUser
 from sim.emulator import community
 from sim.emulator.controller import Controller
 from sim.emulator.database import ADMINISTRATOR

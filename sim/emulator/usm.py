@@ -10,8 +10,8 @@ from pysnmp.entity.rfc3413 import cmdrsp, context
 from pysnmp.proto import rfc1902, rfc1905
 from pysnmp.smi import error as smi_error
 
-from protocols.ntcip.client import UsmUser
 from protocols.ntcip.community import to_asn1
+from protocols.ntcip.credentials import UsmUser
 from protocols.ntcip.usm import AUTH_PROTOCOLS, PRIVACY_PROTOCOLS
 from protocols.transport import Oid, Value
 from sim.emulator import database

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from msgspec import structs
 
 from corridor.model import Corridor
-from edge_agent.agent import STATUS_INTERVAL_S
+from edge_agent.uplink.outbox import STATUS_INTERVAL_S
 from protocols import messages
 from protocols.messages import Forecast, PlanOrder, StageCall, Status, TimedPlan
 from protocols.mqtt import MqttLink, MqttSettings

@@ -6,8 +6,8 @@ import pytest
 from msgspec import structs
 
 from benchmarks.corridors import BENCHMARKS, UNSEEN, utdf_file
-from coordinator.retime import retime
-from coordinator.tuning import Tuning
+from coordinator.optimizer.retime import retime
+from coordinator.optimizer.tuning import Tuning
 from corridor.checks import corridor_faults
 from corridor.errors import InputError
 from corridor.plan import phase_windows

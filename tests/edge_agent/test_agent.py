@@ -3,7 +3,7 @@
 import pytest
 from msgspec import structs
 
-from edge_agent.session import ForbiddenWriteError
+from edge_agent.controller.session import ForbiddenWriteError
 from protocols.messages import Forecast, Status
 from protocols.ntcip import objects as ntcip
 from protocols.transport import Publication
@@ -24,7 +24,7 @@ async def controlled(delivery, signal=BUSY, **options):
     site = Roadside(delivery, signal, **options)
     await site.live(2)
     await site.live(250, PLAN)
-    assert (site.agent.mode, bool(site.agent.confirmed)) == ("adaptive", True), site.agent.reason
+    assert (site.agent.mode, bool(site.agent.authority.confirmed)) == ("adaptive", True), site.agent.reason
     return site
 
 
@@ -183,7 +183,11 @@ async def test_it_yields_and_resumes(delivery, interrupt, mode):
     assert site.agent.mode == mode and site.command in (0, 1)
     interrupt(site, False)
     await site.live(270, PLAN)
-    assert (site.agent.mode, bool(site.agent.confirmed), site.monitor.violations) == ("adaptive", True, [])
+    assert (site.agent.mode, bool(site.agent.authority.confirmed), site.monitor.violations) == (
+        "adaptive",
+        True,
+        [],
+    )
 
 
 @BOTH
@@ -231,7 +235,9 @@ async def test_a_crash_at_any_write_of_a_download_leaves_a_sound_controller():
         assert site.read(ntcip.COORD_PATTERN_STATUS) == 1
         site.restart()
         await site.live(300, PLAN)
-        assert site.agent.confirmed and site.read(ntcip.DB_CREATE_TRANSACTION) == 1, site.agent.reason
+        assert site.agent.authority.confirmed and site.read(ntcip.DB_CREATE_TRANSACTION) == 1, (
+            site.agent.reason
+        )
 
 
 async def test_the_write_budget_holds_across_a_restart():

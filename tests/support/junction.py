@@ -3,9 +3,10 @@
 from msgspec import structs
 
 from corridor.plan import phase_mask
+from edge_agent.controller.session import MASK_COLUMNS
+from edge_agent.delivery.phase_control import phase_commands
 from edge_agent.observations import ControllerSample, Outlook
-from edge_agent.phase_control import Neighbours, PhaseTimer
-from edge_agent.session import MASK_COLUMNS
+from edge_agent.planner import GreenPlanner, Neighbours
 from protocols.messages import PlanOrder, TimedPlan
 from protocols.ntcip import objects as ntcip
 from tests.support.cabinet import MIDNIGHT_S, Cabinet
@@ -43,7 +44,7 @@ class Junction(Cabinet):
         super().__init__(structs.replace(signal, coordinated=False))
         self.queues_veh, self.arrivals_vps, self.commands = {}, {}, []
         self.neighbours = Neighbours(corridor, signal_id)
-        self.timer = PhaseTimer(signal, self.neighbours)
+        self.planner = GreenPlanner(signal, self.neighbours)
         self._order = PlanOrder(
             corridor=corridor.id,
             signal=signal_id,
@@ -69,7 +70,9 @@ class Junction(Cabinet):
                 g.served_by[0] for _, g in self.signal.lane_groups() if self.queues_veh.get(g.id)
             )
             sample = ControllerSample(self.now_s, shown.green, shown.yellow, calls)
-            commands = self.timer.commands(sample, self._order, self._look, self.now_s)
+            commands = phase_commands(
+                self.planner.wishes(sample, self._order, self._look, self.now_s), shown.green
+            )
             self.commands.append(commands)
             masks = commands._replace(call=commands.call | calls)
             self.controller.set(

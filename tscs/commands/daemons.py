@@ -11,16 +11,16 @@ from tscs.terminal import CorridorFile, Settings
 
 def edge(config: Settings) -> None:
     """Run one intersection's edge agent."""
-    from edge_agent.config import load_site
     from edge_agent.daemon import serve
+    from edge_agent.settings import load_site
 
     asyncio.run(serve(load_site(config)))
 
 
 def coordinator(config: Settings) -> None:
     """Run the coordinator of one or more corridors, and its operator console."""
-    from coordinator.config import load_centre
     from coordinator.daemon import serve
+    from coordinator.settings import load_centre
 
     asyncio.run(serve(load_centre(config)))
 

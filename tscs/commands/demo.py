@@ -22,8 +22,8 @@ def demo(
 ) -> None:
     """Compare baseline and adaptive control on four invented signals, over UDP, SNMP and MQTT."""
     from corridor.files import example_corridor, save_corridor
-    from sim.bench.comparison import compare
     from sim.bench.spec import RunSpec
+    from sim.comparison import compare
     from sim.scenario import Scenario
 
     corridor = example_corridor()

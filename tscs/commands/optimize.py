@@ -10,7 +10,7 @@ from tscs.bench import TuningFile
 from tscs.terminal import CorridorFile, refuse_overwrite
 
 if TYPE_CHECKING:
-    from coordinator.retime import Retiming
+    from coordinator.optimizer.retime import Retiming
     from corridor.model import Corridor
 
 
@@ -23,9 +23,9 @@ def optimize(
     tuning_file: TuningFile = None,
 ) -> None:
     """Find a new cycle, offsets and splits for the volumes in a corridor file."""
-    from coordinator.retime import retime
-    from coordinator.stage import warm_up
-    from coordinator.tuning import load_tuning
+    from coordinator.optimizer.retime import retime
+    from coordinator.optimizer.tuning import load_tuning
+    from coordinator.stages.job import warm_up
     from corridor.files import load_corridor, save_corridor
 
     if output:

@@ -15,10 +15,10 @@ def probe(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
 ) -> None:
     """Check the controller and roadside unit named in an edge's settings. Writes nothing to either."""
-    from edge_agent import probe as probing
-    from edge_agent.config import load_site
+    from edge_agent import commissioning
+    from edge_agent.settings import load_site
 
-    findings = asyncio.run(probing.probe(load_site(config), seconds))
+    findings = asyncio.run(commissioning.probe(load_site(config), seconds))
     problems = sum(bool(each.action) for each in findings)
     if as_json:
         print(json.dumps({"format": 1, "findings": [each._asdict() for each in findings]}))

@@ -40,7 +40,7 @@ def replay(
 def _replay_recording(source: Path) -> None:
     import msgspec
 
-    from edge_agent.recording import replay_recording
+    from edge_agent.replay.recording import replay_recording
 
     count = same = cut = 0
     for each in replay_recording(source):
@@ -55,8 +55,8 @@ def _replay_log(
 ) -> None:
     from corridor.files import load_corridor
     from corridor.text import spreadsheet_csv
-    from edge_agent.logreplay.layout import corridor_from_table
-    from edge_agent.logreplay.queues import QueueEstimate, estimate_queues
+    from edge_agent.replay.eventlog import QueueEstimate, estimate_queues
+    from edge_agent.replay.layout import corridor_from_table
     from protocols.eventlog import read_events
 
     devices = read_events(source)

@@ -46,11 +46,11 @@ def run(
     jobs: bench.Jobs = None,
 ) -> None:
     """Simulate a corridor under its own plan and under adaptive control, and compare the delay."""
-    from coordinator.tuning import load_tuning
+    from coordinator.optimizer.tuning import load_tuning
     from corridor.files import load_corridor
     from protocols.service import read_secret
-    from sim.bench.comparison import compare
     from sim.bench.spec import RunSpec
+    from sim.comparison import compare
     from sim.emulator.options import load_options
     from sim.scenario import Scenario
 

@@ -27,7 +27,7 @@ def study(
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to run on.")] = None,
 ) -> None:
     """Compare the three optimizer variants at several penetrations. Run it again to resume."""
-    from coordinator.tuning import load_tuning
+    from coordinator.optimizer.tuning import load_tuning
     from corridor.files import load_corridor
     from sim import study as studies
     from sim.bench.spec import RunSpec

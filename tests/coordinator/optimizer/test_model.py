@@ -10,10 +10,10 @@ from coordinator.optimizer import profiles
 from coordinator.optimizer.model import DelayModel
 from coordinator.optimizer.offsets import cheapest_shifts
 from coordinator.optimizer.profiles import BINS
+from coordinator.optimizer.retime import file_problem
 from coordinator.optimizer.service import HORIZON_S, random_delay_s
 from coordinator.optimizer.tape import Tape, run_forward
-from coordinator.retime import file_problem
-from coordinator.tuning import Tuning
+from coordinator.optimizer.tuning import Tuning
 from corridor.rules import plan_faults
 from tests.support.arterial import arterial
 

@@ -4,10 +4,10 @@ import math
 import pytest
 from msgspec import structs
 
+from coordinator.optimizer.retime import file_problem
 from coordinator.optimizer.search import optimize
 from coordinator.optimizer.sequences import lead_lag_choices
-from coordinator.retime import file_problem
-from coordinator.tuning import Tuning
+from coordinator.optimizer.tuning import Tuning
 from corridor.plan import phase_windows
 from corridor.rules import common_cycle_faults, plan_faults, yellow_traps
 from tests.support.arterial import DUAL_RING, arterial

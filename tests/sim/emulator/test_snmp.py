@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from protocols.ntcip import objects as ntcip
-from protocols.ntcip.client import Community, SnmpLink, UsmUser
+from protocols.ntcip.client import SnmpLink
 from protocols.ntcip.community import REQUEST_IDS, Request
+from protocols.ntcip.credentials import Community, UsmUser
 from protocols.transport import LinkTimeoutError, RefusedError
 from sim.emulator import community
 from sim.emulator.server import SnmpServer

@@ -1,0 +1,1 @@
+"""Operators' orders, alarms and the history."""

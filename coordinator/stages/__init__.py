@@ -1,0 +1,1 @@
+"""The paper's loop: call for forecasts, solve, adopt and send, twice a cycle."""

@@ -1,0 +1,301 @@
+"""One corridor's control: call for forecasts, hand out the solve, send the plans. It does no I/O."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+from msgspec import structs
+
+from coordinator.optimizer.problem import Problem, SignalState, demand_of
+from coordinator.optimizer.search import Solution
+from coordinator.optimizer.tuning import Tuning
+from coordinator.stages.adoption import judge, pattern_hold_s, same_times, share_a_cycle
+from coordinator.stages.decisions import Decision, OperatorOrders, SignalDecision
+from coordinator.stages.job import StageJob, StageResult
+from coordinator.stages.schedule import next_stage
+from corridor.model import Corridor, Signal
+from corridor.rules import plan_faults
+from protocols import messages
+from protocols.messages import Directive, Forecast, PlanOrder, Stage, StageCall, Status, TimedPlan
+from protocols.transport import Publication
+
+GATHER_S = 2.0  # the wait for forecasts
+SILENT_S = 35.0  # an edge whose last status is older has dropped out
+FIRST_STAGE_WAIT_S = 12.0  # at start, for every edge's status
+ORDER_LIFE_CYCLES = 1.5
+MAX_RIVALS = 16
+
+
+@dataclass
+class _OpenStage:
+    call: StageCall
+    deadline_s: float
+    solving: bool = False
+
+
+class CorridorControl:
+    def __init__(self, corridor: Corridor, tuning: Tuning, coordinator_id: str) -> None:
+        self.corridor = corridor
+        self.tuning = tuning
+        self.orders = OperatorOrders()
+        self.statuses: dict[int, Status] = {}
+        self.forecasts: dict[int, Forecast] = {}
+        self.rivals: dict[str, float] = {}  # other coordinators that call this corridor, and when last
+        self.counters: Counter[str] = Counter()
+        self._id = coordinator_id
+        self._signals = {signal.id: signal for signal in corridor.signals}
+        self._busiest = max(corridor.signals, key=lambda signal: sum(a.volume_vph for a in signal.approaches))
+        self._heard_s: dict[int, float] = {}
+        self._sent: dict[int, PlanOrder] = {}
+        self._changed_s: dict[Stage, float] = {}
+        self._open: _OpenStage | None = None
+        self._next: tuple[Stage, float] | None = None
+        self._serial = 0
+
+    def subscriptions(self) -> list[str]:
+        return [messages.topic(kind, self.corridor.id) for kind in (Forecast, Status, StageCall)]
+
+    def obey(self, orders: OperatorOrders, now_s: float) -> None:
+        """New orders do not wait for the next stage."""
+        if orders != self.orders and self._next:
+            self._next = self._next[0], min(self._next[1], now_s)
+        self.orders = orders
+
+    def keeps_cycle(self) -> bool:
+        """Whether phase control is to stay in step with the plan, or only to take its greens as a guide."""
+        return self.orders.fixed_cycle_s is not None or not (
+            self.tuning.early_end and self.tuning.drop_coordination
+        )
+
+    def silence_s(self, signal_id: int, now_s: float) -> float:
+        return abs(now_s - self._heard_s.get(signal_id, -math.inf))
+
+    def on_message(self, publication: Publication, now_s: float) -> None:
+        try:
+            message = messages.decode(publication)
+        except messages.BadMessageError:
+            message = None
+        if message is None or message.corridor != self.corridor.id:
+            self.counters["bad_messages"] += 1
+        elif isinstance(message, StageCall):
+            if message.coordinator != self._id:
+                self.rivals.pop(message.coordinator, None)
+                self.rivals[message.coordinator] = now_s
+                if len(self.rivals) > MAX_RIVALS:
+                    del self.rivals[next(iter(self.rivals))]
+        elif isinstance(message, Status) and message.signal in self._signals:
+            self.statuses[message.signal], self._heard_s[message.signal] = message, now_s
+        elif isinstance(message, Forecast) and message.signal in self._signals:
+            # An answer to a rival's call must not displace the answer to ours.
+            if not self._answered(message.signal):
+                self.forecasts[message.signal] = message
+        else:
+            self.counters["bad_messages"] += 1
+
+    def tick(self, now_s: float) -> tuple[list[Publication], StageJob | None]:
+        stage = self._open
+        if stage is not None and not stage.call.time_s <= now_s <= stage.deadline_s:
+            self.counters["deadlines_missed"] += 1
+            self._open = stage = None
+        if stage is None:
+            return self._call(now_s), None
+        waiting = any(not self._answered(signal.id) for signal in self._heard(now_s))
+        if stage.solving or (waiting and now_s < stage.call.time_s + GATHER_S):
+            return [], None
+        stage.solving = True
+        limit_s = self.tuning.time_limit_s if self.tuning.variant == "two-stage" else None
+        problems = self._problems(stage.call.stage, now_s)
+        return [], StageJob(
+            serial=self._serial, problems=problems, time_limit_s=limit_s, deadline_s=stage.deadline_s
+        )
+
+    def finish(
+        self, job: StageJob, result: StageResult | None, now_s: float
+    ) -> tuple[list[Publication], Decision | None]:
+        """With no result, or a late one, nothing is sent: the plans in force run on until they expire."""
+        stage = self._open
+        if stage is None or stage.call.serial != job.serial:
+            return [], None
+        self._open = None
+        if result is None or now_s > job.deadline_s:
+            self.counters["deadlines_missed"] += 1
+            return [], None
+        self.counters["stages"] += 1
+        decided: dict[int, SignalDecision] = {}
+        solved = zip(job.problems, result.solutions, strict=True)
+        reasons = [self._decide(problem, solution, decided, now_s) for problem, solution in solved]
+        for signal in self._heard(now_s):
+            if self._directive(signal.id) == "agency":
+                running = self._running(signal, now_s)
+                decided[signal.id] = SignalDecision(
+                    signal=signal.id, directive="agency", before=running, after=running
+                )
+        if not decided:
+            return [], None
+        signals = tuple(decided[signal_id] for signal_id in self._signals if signal_id in decided)
+        first = result.solutions[0] if result.solutions else Solution([], 0.0, 0.0, timed_out=False)
+        reason, adopted = reasons[0] if reasons else ("the operator chose the agency's plan", False)
+        return self._send(stage.call, signals, now_s), Decision(
+            corridor=self.corridor.id,
+            serial=job.serial,
+            time_s=now_s,
+            stage=stage.call.stage,
+            reason=reason,
+            delay_before_s=first.before_s,
+            delay_after_s=first.after_s if adopted else first.before_s,
+            solve_s=result.solve_s,
+            timed_out=first.timed_out,
+            signals=signals,
+        )
+
+    def _call(self, now_s: float) -> list[Publication]:
+        heard = self._heard(now_s)
+        if not heard:
+            return []
+        first: tuple[Stage, float] = ("major", now_s + FIRST_STAGE_WAIT_S)
+        if self._next is None or self._next[1] > now_s + 300:  # The second case: our clock stepped back.
+            self._next = first
+        stage, due_s = self._next
+        if now_s < due_s and (self._serial or len(heard) < len(self._signals)):
+            return []
+        timings = {signal.id: self._timing(signal, now_s) for signal in heard}
+        cycle_s = max(timing.plan.cycle_s for timing in timings.values())
+        leader = self._busiest if self._busiest.id in timings else heard[0]
+        self._next = next_stage(leader, timings[leader.id], cycle_s, stage, now_s)
+        self._serial = max(self._serial + 1, int(now_s * 1000))
+        if self.tuning.variant == "centralized":
+            stage = "joint"
+        call = StageCall(
+            corridor=self.corridor.id, coordinator=self._id, serial=self._serial, time_s=now_s, stage=stage
+        )
+        self._open = _OpenStage(call, deadline_s=self._next[1])
+        return [messages.encode(call)]
+
+    def _problems(self, stage: Stage, now_s: float) -> tuple[Problem, ...]:
+        ready = [signal for signal in self._heard(now_s) if self._ready(signal.id)]
+        controlled = [signal for signal in ready if self._controlled(signal.id)]
+        self._sent = {signal.id: self._sent[signal.id] for signal in controlled if signal.id in self._sent}
+        sets = [controlled] if len(controlled) == len(ready) else [controlled, ready]
+        return tuple(self._problem({signal.id for signal in free}, stage, now_s) for free in sets if free)
+
+    def _problem(self, free: set[int], stage: Stage, now_s: float) -> Problem:
+        """A signal that we do not time counts only when it runs the fixed cycle, as the rest will."""
+        states = []
+        for signal in self._heard(now_s):
+            status, timing = self.statuses[signal.id], self._timing(signal, now_s)
+            in_step = timing == status.running and timing.plan.cycle_s == self.orders.fixed_cycle_s
+            if signal.id in free or in_step:
+                forecast = self.forecasts[signal.id].groups if self._answered(signal.id) else ()
+                states.append(
+                    SignalState(
+                        signal=signal,
+                        timing=timing,
+                        demand=demand_of(signal, {group.group: group for group in forecast}),
+                        pinned=signal.id not in free
+                        or (status.delivery == "pattern" and status.writes_left == 0),
+                        keeps_order=status.delivery == "phase-control",
+                        early_end=status.delivery == "phase-control" and self.tuning.early_end,
+                    )
+                )
+        problem = Problem(
+            signals=tuple(states),
+            tuning=self.tuning,
+            stage=stage,
+            now_s=now_s,
+            fixed_cycle_s=self.orders.fixed_cycle_s,
+            turn=self.counters["stages"] // 2,
+        )
+        pinned_s = [state.timing.plan.cycle_s for state in states if state.pinned]
+        if pinned_s:
+            problem = structs.replace(problem, fixed_cycle_s=max(pinned_s))
+        if not share_a_cycle([state.timing for state in states]):
+            return structs.replace(problem, stage="joint")
+        moving = any(self.statuses[i].in_transition for i in free if self.statuses[i].delivery == "pattern")
+        return structs.replace(problem, hold_coordination=moving)
+
+    def _decide(
+        self, problem: Problem, solution: Solution, decided: dict[int, SignalDecision], now_s: float
+    ) -> tuple[str, bool]:
+        """Fill in `decided` for the problem's signals. Returns the reason, and whether the plan is new."""
+        ids = [state.signal.id for state in problem.signals]
+        advice = any(self._ready(i) and not self._controlled(i) for i in ids)
+        budgets = [self.statuses[i].writes_left for i in ids if self.statuses[i].delivery == "pattern"]
+        hold_s = pattern_hold_s(min((left for left in budgets if left), default=1000))
+        # New splits wait for any earlier change; cycle and offsets matter more, and wait only for their own.
+        earlier_s = [
+            when_s for kind, when_s in self._changed_s.items() if problem.stage == "minor" or kind != "minor"
+        ]
+        may_download = not 0 <= now_s - max(earlier_s, default=-math.inf) < hold_s
+        adopt, reason = judge(
+            problem, solution, downloads=bool(budgets) and not advice, may_download=may_download
+        )
+        if adopt and not advice:
+            self._changed_s["minor" if problem.hold_coordination else problem.stage] = now_s
+        for state, timing in zip(problem.signals, solution.timings, strict=True):
+            signal_id = state.signal.id
+            if self._ready(signal_id) and not (advice and self._controlled(signal_id)):
+                decided[signal_id] = SignalDecision(
+                    signal=signal_id,
+                    directive=self._directive(signal_id),
+                    before=state.timing,
+                    after=timing if adopt and not same_times(state.timing, timing) else state.timing,
+                )
+        return reason, adopt
+
+    def _send(self, call: StageCall, signals: tuple[SignalDecision, ...], now_s: float) -> list[Publication]:
+        cycle_s = max(decision.after.plan.cycle_s for decision in signals)
+        publications = []
+        for decision in signals:
+            order = PlanOrder(
+                corridor=self.corridor.id,
+                signal=decision.signal,
+                coordinator=self._id,
+                serial=call.serial,
+                time_s=now_s,
+                expires_s=now_s + ORDER_LIFE_CYCLES * cycle_s,
+                stage=call.stage,
+                directive=decision.directive,
+                timing=decision.after,
+                early_end=self.tuning.early_end,
+                coordinated=self.keeps_cycle(),
+                omit_arrows=self.tuning.omit_arrows,
+                major_weight=min(self.tuning.major_weight * self.tuning.major_priority, 100.0),
+                minor_weight=self.tuning.minor_weight,
+            )
+            if self._controlled(decision.signal):
+                self._sent[decision.signal] = order
+            publications.append(messages.encode(order))
+        return publications
+
+    def _heard(self, now_s: float) -> list[Signal]:
+        return [s for s in self.corridor.signals if self.silence_s(s.id, now_s) <= SILENT_S]
+
+    def _answered(self, signal_id: int) -> bool:
+        forecast = self.forecasts.get(signal_id)
+        return self._open is not None and forecast is not None and forecast.serial == self._open.call.serial
+
+    def _directive(self, signal_id: int) -> Directive:
+        return self.orders.directives.get(signal_id, "adaptive")
+
+    def _ready(self, signal_id: int) -> bool:
+        """It has answered this stage's call, listens to us, and would act on a plan."""
+        status, forecast = self.statuses[signal_id], self.forecasts.get(signal_id)
+        answered = forecast is not None and forecast.serial == self._serial
+        listens = status.following in ("", self._id)
+        return answered and listens and status.available and self._directive(signal_id) != "agency"
+
+    def _controlled(self, signal_id: int) -> bool:
+        return self.statuses[signal_id].delivery != "shadow" and self._directive(signal_id) == "adaptive"
+
+    def _timing(self, signal: Signal, now_s: float) -> TimedPlan:
+        """The plan to improve on: our last order while that stands, else what the controller runs."""
+        order = self._sent.get(signal.id)
+        if order and order.expires_s > now_s and order.serial != self.statuses[signal.id].rejected_serial:
+            return order.timing
+        return self._running(signal, now_s)
+
+    def _running(self, signal: Signal, now_s: float) -> TimedPlan:
+        running = self.statuses[signal.id].running
+        if running and not plan_faults(running.plan, signal.phase_table(), signal.plan):
+            return running
+        return TimedPlan(plan=signal.plan, zero_s=now_s - now_s % 86_400)

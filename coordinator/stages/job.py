@@ -1,0 +1,52 @@
+"""One stage's solve, as a job that any process can run."""
+
+import time
+
+from msgspec import Struct
+
+from coordinator.optimizer.problem import Problem
+from coordinator.optimizer.retime import file_problem
+from coordinator.optimizer.search import Solution, optimize
+from coordinator.optimizer.tuning import Tuning
+from corridor.model import FORMAT_VERSION, Approach, Corridor, LaneGroup, Movement, Signal
+from corridor.plan import Phase, Plan
+
+
+class StageJob(Struct, frozen=True, kw_only=True):
+    serial: int
+    # The signals under control, if any; then all of them, if any is in shadow and needs advice.
+    problems: tuple[Problem, ...]
+    time_limit_s: float | None
+    deadline_s: float  # a result that comes after this instant is dropped
+
+
+class StageResult(Struct, frozen=True, kw_only=True):
+    solutions: tuple[Solution, ...]
+    solve_s: float
+
+
+def solve_stage(job: StageJob) -> StageResult:
+    """The limit is on processor time, as in the paper, so a busy machine gives the same plans, only later."""
+    started_s = time.thread_time()
+
+    def out_of_time() -> bool:
+        return job.time_limit_s is not None and time.thread_time() - started_s >= job.time_limit_s
+
+    solutions = tuple(optimize(problem, out_of_time) for problem in job.problems)
+    return StageResult(solutions=solutions, solve_s=time.thread_time() - started_s)
+
+
+def warm_up() -> None:
+    """Compile the model by solving the smallest corridor there is, so that no stage waits for that."""
+    through = Movement(turn="through", volume_vph=100, exit_heading_deg=0, phases=(1,))
+    group = LaneGroup(id="T", lanes=1, sat_flow_vph=1800, movements=(through,))
+    signal = Signal(
+        id=1,
+        x_m=0,
+        y_m=0,
+        plan=Plan(cycle_s=40, offset_s=0, coordinated_phases=(1,), sequence=(((1,),),), splits_s={1: 40}),
+        phases=(Phase(number=1, min_green_s=5, max_green_s=35, yellow_s=4, red_s=1),),
+        approaches=(Approach(id="N", heading_deg=0, length_m=100, speed_mps=10, lane_groups=(group,)),),
+    )
+    corridor = Corridor(format=FORMAT_VERSION, id="warm-up", signals=(signal,))
+    optimize(file_problem(corridor, Tuning(max_cycle_s=40)))

@@ -1,0 +1,1 @@
+"""What the controller is and shows. No other part of the edge speaks SNMP."""

@@ -1,1 +1,0 @@
-"""Queue estimates from a high-resolution event log, in place of polling."""

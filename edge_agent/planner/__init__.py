@@ -1,0 +1,6 @@
+"""The order and the queues in, the ends of greens out. It knows no NTCIP."""
+
+from edge_agent.planner.greens import GreenPlanner, Lookout
+from edge_agent.planner.neighbours import Neighbours
+
+__all__ = ["GreenPlanner", "Lookout", "Neighbours"]

@@ -1,0 +1,74 @@
+"""The plan's force-off points, for the cycle that the controller is really in."""
+
+import math
+
+from corridor.plan import phase_windows
+from edge_agent.planner.rings import RingWatch
+from protocols.messages import TimedPlan
+
+
+class CycleClock:
+    """Counts a cycle each time the coordinated phase is left, so that late is never taken for early."""
+
+    def __init__(self, watch: RingWatch) -> None:
+        self._watch = watch
+        self._timing: TimedPlan | None = None
+        self._yield_s = math.nan  # when the first coordinated phase is next due to end
+        self._leads_s: dict[int, float] = {}  # how long before that each phase is due to end
+        self._anchor = 0
+        self._lagging: set[int] = set()  # the phases that may still be green after it, before the barrier
+        self._permissive_s = 0.0
+        self._anchor_served = False
+
+    def advance(self, timing: TimedPlan, now_s: float) -> None:
+        if timing != self._timing:
+            self._adopt(timing, now_s)
+        cycle_s, greens = timing.plan.cycle_s, self._watch.green_since_s
+        if self._anchor in greens:
+            self._anchor_served = True
+            # A call that comes after the yield point is served only while the rest of the cycle has room.
+            waiting_s = min(self._watch.called_since_s.values(), default=now_s)
+            while waiting_s > self._yield_s + self._permissive_s:
+                self._yield_s += cycle_s
+        elif self._anchor_served and not greens.keys() <= self._lagging:
+            self._anchor_served = False
+            self._yield_s += cycle_s
+        if abs(self._yield_s - now_s - cycle_s / 2) > cycle_s:  # Too far out of step to be worth catching up.
+            self._yield_s = now_s + (self._yield_s - now_s) % cycle_s
+
+    def force_off_s(self, number: int) -> float:
+        return self._yield_s - self._leads_s[number]
+
+    def barrier_s(self) -> float:
+        """When the stage of the first coordinated phase is next due to end."""
+        stage = next(stage for stage in self._watch.stages if any(self._anchor in ring for ring in stage))
+        last = next(ring[-1] for ring in stage if self._anchor in ring)
+        return self.force_off_s(last) + self._watch.phases[last].clearance_s
+
+    def _adopt(self, timing: TimedPlan, now_s: float) -> None:
+        plan, phases = timing.plan, self._watch.phases
+        self._timing, self._anchor = timing, plan.coordinated_phases[0]
+        windows = phase_windows(plan, phases)
+        yield_s = windows[self._anchor].yellow_s
+        self._leads_s = {
+            number: (yield_s - window.yellow_s) % plan.cycle_s for number, window in windows.items()
+        }
+        rings = next(rings for rings in self._watch.groups if any(self._anchor in ring for ring in rings))
+        own = next(ring for ring in rings if self._anchor in ring)
+        anchor_end_s = sum(plan.splits_s[number] for number in own[: own.index(self._anchor) + 1])
+        self._lagging = set()
+        for ring in rings:
+            resting = next((number for number in ring if number in plan.coordinated_phases), ring[-1])
+            for place, number in enumerate(ring):
+                # With no barrier to cross, the phases after the coordinated one belong to the next cycle.
+                if len(self._watch.groups) > 1 or place <= ring.index(resting):
+                    end_s = sum(plan.splits_s[earlier] for earlier in ring[: place + 1])
+                    clearance_s = phases[self._anchor].clearance_s - phases[number].clearance_s
+                    self._leads_s[number] = anchor_end_s - end_s - clearance_s
+                    if place >= ring.index(resting):
+                        self._lagging.add(number)
+        others = [number for number in plan.splits_s if number not in self._lagging]
+        spare_s = (plan.splits_s[n] - phases[n].min_green_s - phases[n].clearance_s for n in others)
+        self._permissive_s = max(spare_s, default=0.0)
+        near_s = now_s + plan.cycle_s / 2 if math.isnan(self._yield_s) else self._yield_s
+        self._yield_s = near_s + math.remainder(timing.zero_s + yield_s - near_s, plan.cycle_s)

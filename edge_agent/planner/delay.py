@@ -1,0 +1,121 @@
+"""The queues that each of many schedules would leave, and their cost."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from corridor.capacity import permitted_flow_vps
+from edge_agent.observations import Outlook
+from edge_agent.planner.horizon import DISCOUNTS, EDGES, STEPS_S, WAITS_S, Floats
+from edge_agent.planner.lane_groups import GroupService
+
+RIGHT_ON_RED_VPS = 0.05  # per lane
+NO_GAPS_VPS = 0.6  # of opposing flow. Below it the gaps follow a square, a little under the HCM's curve.
+SNEAKERS_VEH = 1.0  # permitted left turns that are sure to clear as a green ends
+AGEING_S = 110.0  # a queue that has stood this long counts double, so that none is starved
+EMPTY_VEH = 1e-3
+
+_RUNNING_SUM = np.triu(np.ones((len(STEPS_S),) * 2, np.float32))
+
+
+class Flows(NamedTuple):
+    """By lane group, schedule and step."""
+
+    green: Floats  # the share of the step
+    queue_veh: Floats  # at its end
+    leaving_veh: Floats
+
+
+class QueueModel:
+    """One outlook. `prices_s` is what a vehicle that leaves in each step will meet at the next signal."""
+
+    def __init__(
+        self,
+        lanes: Sequence[GroupService],
+        outlook: Mapping[str, Outlook],
+        minor_weight: float,
+        prices_s: Floats,
+    ) -> None:
+        seen = [outlook[row.group.id] for row in lanes]
+        self._free = sum(not row.yielding for row in lanes)
+        self._opposing = np.array(
+            [
+                [other.group.id in row.opposing for other in lanes[: self._free]]
+                for row in lanes[self._free :]
+            ],
+            np.float32,
+        )
+        facts = [
+            (
+                each.queue_veh,
+                each.sat_flow_vph / 3600,
+                RIGHT_ON_RED_VPS * row.group.lanes * row.right_on_red,
+                permitted_flow_vps(0.0) * row.group.lanes,
+                (1.0 if row.approach.major else minor_weight) * (1 + each.waiting_s / AGEING_S),
+                row.stop_s,
+                not row.group.served_by,
+            )
+            for row, each in zip(lanes, seen, strict=True)
+        ]
+        self._queue_veh, sat_vps, red_vps, gaps_vps, weight, stop_s, self._unsignalled = np.array(
+            facts, np.float32
+        ).T[:, :, None, None]
+        self.arrivals_veh = np.array([each.arrivals_veh for each in seen], np.float32)
+        self._arriving_veh = np.add.reduceat(self.arrivals_veh, EDGES[:-1], axis=1)[:, None]
+        self._red_veh, self._green_veh = red_vps * STEPS_S, (sat_vps - red_vps) * STEPS_S
+        self._gaps_veh = gaps_vps[self._free :] * STEPS_S
+        # A vehicle that waits through a step pays the next step's price, in place of this one's.
+        self._prices_s = prices_s * DISCOUNTS
+        self._waiting_s = weight[:, 0] * WAITS_S - self._prices_s
+        self._waiting_s[:, :-1] += self._prices_s[:, 1:]
+        self._stopping_s = (weight * stop_s)[:, 0] * DISCOUNTS
+
+    def run(self, protected: Floats, permitted: Floats) -> Flows:
+        """Takes the shares of effective green. `permitted` has rows only for the groups that yield."""
+        free = self._free
+        green = np.minimum(protected + self._unsignalled, 1)
+        capacity_veh = green * self._green_veh + self._red_veh
+        flows = Flows(green, np.empty_like(green), np.empty_like(green))
+        self._serve(slice(free), capacity_veh, flows)
+        if len(permitted):
+            opposing_veh = (self._opposing @ flows.leaving_veh[:free].reshape(free, -1)).reshape(
+                permitted.shape
+            )
+            gaps = np.maximum(1 - opposing_veh / (NO_GAPS_VPS * STEPS_S), 0)
+            capacity_veh[free:] += permitted * gaps * gaps * self._gaps_veh
+            capacity_veh[free:, :, 1:] += SNEAKERS_VEH * np.maximum(
+                permitted[..., :-1] - permitted[..., 1:], 0
+            )
+            np.minimum(green[free:] + permitted, 1, out=green[free:])
+            self._serve(slice(free, None), capacity_veh, flows)
+        return flows
+
+    def _serve(self, rows: slice, capacity_veh: Floats, flows: Flows) -> None:
+        """queue = max(queue before + arrivals - capacity, arrivals in red), for all steps at once."""
+        arriving_veh, first_veh = self._arriving_veh[rows], self._queue_veh[rows]
+        change_veh = arriving_veh - capacity_veh[rows]
+        balance_veh = change_veh @ _RUNNING_SUM
+        unused_veh = np.maximum.accumulate(arriving_veh * (1 - flows.green[rows]) - balance_veh, axis=2)
+        queue_veh = np.add(balance_veh, np.maximum(unused_veh, first_veh), out=flows.queue_veh[rows])
+        leaving_veh = np.subtract(arriving_veh, queue_veh, out=flows.leaving_veh[rows])
+        leaving_veh[..., 1:] += queue_veh[..., :-1]
+        leaving_veh[..., :1] += first_veh
+
+    def costs_veh_s(self, flows: Flows) -> Floats:
+        """For each schedule: weighted waiting, stops, and prices at the signals downstream."""
+        stopping_veh = np.minimum(flows.queue_veh, self._arriving_veh)
+        costs = flows.queue_veh @ self._waiting_s[..., None] + stopping_veh @ self._stopping_s[..., None]
+        total: Floats = costs.sum(axis=(0, 2))
+        return total
+
+    def arrival_prices_s(self, green: Floats, queue_veh: Floats) -> Floats:
+        """Under one schedule, the cost of one more vehicle in each step. It lengthens the queue until that clears."""
+        blocked = (queue_veh > EMPTY_VEH) | (green < 0.5)
+        steps = len(STEPS_S)
+        before_s = np.zeros((len(green), steps + 1), np.float32)
+        before_s[:, 1:] = self._waiting_s @ _RUNNING_SUM
+        clears = np.minimum.accumulate(np.where(blocked, steps, np.arange(steps))[:, ::-1], axis=1)[:, ::-1]
+        waiting_s = before_s[np.arange(len(green))[:, None], clears] - before_s[:, :-1]
+        prices_s: Floats = (waiting_s + blocked * self._stopping_s + self._prices_s) / DISCOUNTS
+        return prices_s

@@ -1,0 +1,153 @@
+"""Chooses when the coming stages end: the last choice, and variations of it, are tried on the queue model."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from corridor.model import Signal
+from corridor.plan import Plan
+from edge_agent.observations import Outlook
+from edge_agent.planner.delay import QueueModel
+from edge_agent.planner.horizon import DISCOUNT_S, OUTLOOK_S, Floats
+from edge_agent.planner.lane_groups import signal_lanes
+from edge_agent.planner.phase_times import Choices, PhaseTimes, Rotation
+from edge_agent.planner.rings import RingWatch, Stage
+from edge_agent.planner.variations import SET_ASIDE, TABLES, variation_table
+
+ROUNDS = 2
+MORE_STAGES = 3  # planned beyond one time round
+TRUSTED_S = 95.0  # a later barrier hardly touches the cost, and is put where it usually falls
+USUAL_GAIN = 0.25  # the weight of a stage's latest length in its usual length
+PULL_VEH = 0.5  # times the square of the seconds out of step
+
+
+class Rhythm(NamedTuple):
+    """A cycle to keep: this phase's stage is next to end after `due_s`."""
+
+    phase: int
+    due_s: float
+    cycle_s: float
+
+
+class Schedule(NamedTuple):
+    time_s: float
+    yellows_s: dict[int, float]  # for each green that shows, from `time_s`
+    omitted: tuple[int, ...]  # of the next stage
+    model: QueueModel
+    # By lane group and step.
+    green: Floats
+    queue_veh: Floats
+    leaving_veh: Floats
+
+
+class ScheduleSearch:
+    def __init__(self, signal: Signal, watch: RingWatch) -> None:
+        self._watch = watch
+        self._lanes = signal_lanes(signal)
+        self._stages: list[Stage] = []
+        self._table = 0
+
+    def _restart(self, plan: Plan, stage: int, now_s: float) -> None:
+        """The coordinator's splits are the first guess."""
+        self._stages = stages = self._watch.stages
+        count = len(stages) + MORE_STAGES
+        self._rotations = [Rotation(stages, first, count, self._lanes) for first in range(len(stages))]
+        self._usual_s = [float(sum(plan.splits_s[number] for number in each[0])) for each in stages]
+        self._stage, self._entered_s = stage, -np.inf
+        self._barriers_s = [now_s] + [np.inf] * (count - 1)
+        rings = max(map(len, stages))
+        self._extras_s, self._omits = np.zeros((2, rings), np.float32), np.zeros(rings, np.float32)
+
+    def _follow(self, stage: int, now_s: float) -> None:
+        """Drop the stages that have ended since the last plan."""
+        steps = (stage - self._stage) % len(self._stages)
+        if not steps and min(self._watch.green_since_s.values()) >= self._barriers_s[0] - 1:
+            steps = len(self._stages)  # All the others were skipped.
+        if steps:
+            if (length_s := now_s - self._entered_s) < np.inf:
+                self._usual_s[self._stage] += USUAL_GAIN * (
+                    min(length_s, TRUSTED_S) - self._usual_s[self._stage]
+                )
+            self._stage, self._entered_s = stage, now_s
+            self._barriers_s = self._barriers_s[steps:] + [np.inf] * steps
+            self._extras_s = np.array([self._extras_s[1] * (steps == 1), self._extras_s[1] * 0])
+            self._omits = np.zeros_like(self._omits)
+
+    def plan(
+        self,
+        base: Plan,
+        outlook: Mapping[str, Outlook],
+        model: QueueModel,
+        arrows: frozenset[int],
+        rhythm: Rhythm | None,
+        now_s: float,
+    ) -> Schedule:
+        """A green must be showing. `arrows` are those that may be left out."""
+        watch = self._watch
+        stage = watch.stage()
+        if watch.stages != self._stages:
+            self._restart(base, stage, now_s)
+        self._follow(stage, now_s)
+        rotation = self._rotations[stage]
+        usual_s = [self._usual_s[(stage + step) % len(self._stages)] for step in range(len(self._barriers_s))]
+        expected_s = [min(max(self._barriers_s[0] - now_s, 0.0), OUTLOOK_S)]
+        for barrier_s, length_s in zip(self._barriers_s[1:], usual_s[1:], strict=True):
+            expected_s.append(
+                barrier_s - now_s if barrier_s - now_s < TRUSTED_S else expected_s[-1] + length_s
+            )
+        phase_times = PhaseTimes(rotation, watch, outlook, model.arrivals_veh, expected_s, arrows, now_s)
+        barriers_s = np.array(expected_s, np.float32)
+        for _ in range(ROUNDS):
+            choices = self._variations(barriers_s, usual_s, phase_times.needs_s, now_s)
+            times = phase_times.times(choices)
+            flows = model.run(*phase_times.green_shares(times))
+            costs_veh_s = model.costs_veh_s(flows) + phase_times.costs_veh_s(times)
+            if rhythm:
+                costs_veh_s += _out_of_step_veh_s(rotation, times.barriers_s, rhythm)
+            best = int(costs_veh_s.argmin())
+            barriers_s = times.barriers_s[best]
+            self._extras_s, self._omits = (
+                choices.extras_s[best].clip(-6, 20),
+                choices.omits[best] * phase_times.omittable,
+            )
+        self._barriers_s = [now_s + each for each in barriers_s.tolist()[:-1]] + [np.inf]
+        yellows_s = dict(
+            zip(rotation.numbers[0].ravel().tolist(), times.yellows_s[best, 0].ravel().tolist(), strict=True)
+        )
+        return Schedule(
+            now_s,
+            {number: yellows_s.get(number, 0.0) for number in watch.green_since_s},
+            tuple(rotation.numbers[1, self._omits > 0, 0].tolist()),
+            model,
+            *(each[:, best] for each in flows),
+        )
+
+    def _variations(self, barriers_s: Floats, usual_s: list[float], needs_s: Floats, now_s: float) -> Choices:
+        watch, self._table = self._watch, (self._table + 1) % TABLES
+        variations = variation_table(len(barriers_s), len(self._omits), self._table)
+        lengths_s = barriers_s.copy()
+        lengths_s[1:] -= barriers_s[:-1]
+        lengths_s = (
+            variations.planned * lengths_s
+            + variations.usual * np.array(usual_s, np.float32)
+            + variations.needed * needs_s
+        )
+        wanted_s = lengths_s.cumsum(axis=1) + variations.shifts_s
+        soonest_s = max(
+            max(watch.earliest_end_s(n) - now_s, 0) + watch.phases[n].clearance_s for n in watch.green_since_s
+        )
+        for row, moved in enumerate((1, 2, len(barriers_s)), start=1):
+            wanted_s[row, :moved] -= barriers_s[0] - soonest_s
+        wanted_s[1:SET_ASIDE, 0] = 0
+        wanted_s[:, -1] = 2 * OUTLOOK_S
+        return Choices(
+            wanted_s, self._extras_s + variations.extras_s, np.abs(self._omits - variations.toggles)
+        )
+
+
+def _out_of_step_veh_s(rotation: Rotation, barriers_s: Floats, rhythm: Rhythm) -> Floats:
+    steps = np.flatnonzero((rotation.numbers[:-1] == rhythm.phase).any(axis=(1, 2)))
+    due_s = (rhythm.due_s + rhythm.cycle_s * np.arange(len(steps))).astype(np.float32)
+    weights = PULL_VEH * np.exp(np.maximum(due_s, 0) / -DISCOUNT_S)
+    return np.asarray((barriers_s[:, steps] - due_s) ** 2 @ weights, np.float32)

@@ -1,0 +1,1 @@
+"""Recordings and event logs, in place of live input."""

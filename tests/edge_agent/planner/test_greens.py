@@ -1,0 +1,130 @@
+"""When greens end, on the emulated controller."""
+
+import math
+
+import pytest
+from msgspec import structs
+
+from corridor.plan import phase_mask
+from edge_agent.planner.fairness import SideStreetGuard
+from protocols.messages import Discharge, Intent, LinkPrices
+from tests.support.arterial import arterial
+from tests.support.cabinet import MIDNIGHT_S
+from tests.support.junction import Junction, outlook, with_permitted_lefts
+
+STREET = arterial(3, left_vph=0)
+
+
+def end_s(rate_vps, **order):
+    """The arterial is green from the start, and two vehicles wait on the side street."""
+    junction = Junction(STREET, 2, **order)
+    junction.queues_veh, junction.arrivals_vps = {"NBT": 2}, {"EBT": rate_vps}
+    junction.live(150)
+    return junction.ends_s(2)[0]
+
+
+@pytest.mark.parametrize("platoon_s", [30, 50])
+def test_a_green_lasts_as_long_as_its_platoon(platoon_s):
+    assert end_s(lambda time_s: 0.9 * (time_s < platoon_s)) == pytest.approx(platoon_s - 1, abs=2)
+
+
+def test_a_call_does_not_wait_for_ever():
+    assert 60 < end_s(lambda _: 1.0, major_weight=20) <= 137
+
+
+def test_the_side_street_is_fitted_into_the_gap_that_is_long_enough_for_it():
+    def platoons(time_s):
+        return 0.9 * (time_s < 20 or 26 <= time_s < 40 or time_s >= 62)
+
+    assert end_s(platoons) == pytest.approx(39, abs=2)
+
+
+@pytest.mark.parametrize("rate_vps", [0.0, 1.0])
+def test_in_step_with_a_plan_the_arterial_ends_near_its_yield_point(rate_vps):
+    assert end_s(lambda _: rate_vps, coordinated=True) == pytest.approx(55, abs=6.5)
+
+
+def test_without_early_ends_it_keeps_the_force_offs_of_the_plan():
+    assert end_s(lambda _: 0.0, coordinated=True, early_end=False) == pytest.approx(55, abs=1)
+
+
+def test_traffic_is_held_while_it_would_only_meet_a_red_downstream():
+    def first_end_s(sender, from_s):
+        junction = Junction(STREET, 2)
+        junction.queues_veh, junction.arrivals_vps = {"NBT": 1}, {"EBT": lambda _: 0.5}
+        for second in range(0, 80, 2):
+            prices_s = tuple(
+                40 * (from_s <= time_s < from_s + 20) for time_s in range(second, second + 90, 2)
+            )
+            intent = Intent(
+                start_s=junction.now_s,
+                hundredths_veh={},
+                prices=(LinkPrices(from_node=2, to_node=3, prices_s=prices_s),),
+            )
+            junction.neighbours.on_discharge(
+                Discharge(
+                    corridor=STREET.id, signal=sender, time_s=0, start_s=0, hundredths_veh={}, intent=intent
+                )
+            )
+            junction.live(2)
+        return next(iter(junction.ends_s(2)), math.inf)
+
+    assert [first_end_s(3, from_s) for from_s in (25, 45)] == pytest.approx([25, 45], abs=3)
+    assert first_end_s(1, 25) == first_end_s(1, 45)  # Only the signal that a link enters may price it.
+
+
+def test_a_signal_announces_its_platoon_and_the_price_of_its_red():
+    junction = Junction(STREET, 2)
+    junction.queues_veh = {"NBT": 2}
+    junction.arrivals_vps = {"EBT": lambda time_s: 0.8 * (time_s < 45 or time_s > 70)}
+    junction.live(12)
+    intent = junction.neighbours.intent()
+    first = round(intent.start_s - MIDNIGHT_S) // 2
+    assert intent.hundredths_veh[3][15 - first] == pytest.approx(160, abs=5)
+    assert intent.hundredths_veh[3][27 - first] < 10
+    prices_s = next(each.prices_s for each in intent.prices if each.from_node == 1)
+    assert (
+        prices_s[14 - first] > prices_s[7 - first] + 8
+    )  # 22 s later, the one meets the red and the other not
+    assert junction.neighbours.intent() is None
+
+
+def arrow_junction(left_veh, permitted=True, **order):
+    """Heavy traffic waits opposite an eastbound left turn, whose arrow is phase 5."""
+    street = arterial(1, eight_phase=(1,))
+    if permitted:
+        street = structs.replace(street, signals=(with_permitted_lefts(street.signals[0]),))
+    junction = Junction(street, 1, **{"omit_arrows": True} | order)
+    serve_side_street(junction, left_veh)
+    return junction
+
+
+def serve_side_street(junction, left_veh):
+    junction.queues_veh = {"NBT": 4, "EBL": junction.queues_veh.get("EBL", 0)}
+    for _ in range(60):
+        if not junction.controller.indications.green & phase_mask([8]):
+            junction.live(1)
+    junction.queues_veh = {"WBT": 12, "EBL": left_veh}
+    junction.live(30)
+
+
+@pytest.mark.parametrize(
+    ("left_veh", "changes", "arrows"),
+    [(1, {}, 0), (5, {}, 1), (1, {"omit_arrows": False}, 1), (1, {"permitted": False}, 1)],
+)
+def test_an_arrow_is_left_out_only_for_a_short_queue_that_may_turn_without_it(left_veh, changes, arrows):
+    junction = arrow_junction(left_veh, **changes)
+    assert len(junction.spans(5)) == arrows
+    assert junction.commands[-1].omit == 0
+
+
+def test_a_turn_that_found_no_gap_has_its_arrow_next_time():
+    junction = arrow_junction(1)
+    serve_side_street(junction, 1)
+    assert len(junction.spans(5)) == 1
+
+
+@pytest.mark.parametrize(("side_veh", "weight"), [(0.3, 1.0), (10.0, 5.6)])
+def test_side_streets_that_queue_longer_than_they_used_to_take_the_priority(side_veh, weight):
+    guard, seen = SideStreetGuard(STREET.signal(2)), outlook(STREET.signal(2), 1, {"NBT": side_veh})
+    assert [guard.minor_weight(seen, 4.0, 1.0, now_s) for now_s in range(200)][-1] == weight
