@@ -7,6 +7,7 @@ from msgspec import Meta, structs
 
 from corridor.plan import MAX_CYCLE_S, Record
 from corridor.tomlfile import load_toml
+from protocols.messages import Scheme
 
 Variant = Literal["two-stage", "two-stage-unlimited", "centralized"]
 Cycle = Annotated[int, Meta(ge=20, le=MAX_CYCLE_S)]
@@ -15,6 +16,7 @@ Weight = Annotated[float, Meta(gt=0, le=100)]
 
 
 class Tuning(Record, frozen=True, kw_only=True):
+    scheme: Scheme | None = None  # None: `early_end` and `drop_coordination` say it
     variant: Variant = "two-stage"
     time_limit_s: Annotated[float, Meta(gt=0, le=60)] = 1.0
     min_cycle_s: Cycle = 40
@@ -36,6 +38,12 @@ class Tuning(Record, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.min_cycle_s > self.max_cycle_s:
             raise ValueError("min_cycle_s is above max_cycle_s")
+
+    @property
+    def chosen_scheme(self) -> Scheme:
+        if self.scheme:
+            return self.scheme
+        return "plan" if not self.early_end else "cycle-free" if self.drop_coordination else "in-step"
 
 
 class _TuningFile(Tuning, frozen=True, kw_only=True):

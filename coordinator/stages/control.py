@@ -16,7 +16,7 @@ from coordinator.stages.schedule import next_stage
 from corridor.model import Corridor, Signal
 from corridor.rules import plan_faults
 from protocols import messages
-from protocols.messages import Directive, Forecast, PlanOrder, Stage, StageCall, Status, TimedPlan
+from protocols.messages import Directive, Forecast, PlanOrder, Scheme, Stage, StageCall, Status, TimedPlan
 from protocols.transport import Publication
 
 GATHER_S = 2.0  # the wait for forecasts
@@ -63,9 +63,14 @@ class CorridorControl:
 
     def keeps_cycle(self) -> bool:
         """Whether phase control is to stay in step with the plan, or only to take its greens as a guide."""
-        return self.orders.fixed_cycle_s is not None or not (
-            self.tuning.early_end and self.tuning.drop_coordination
-        )
+        return self.orders.fixed_cycle_s is not None or self.tuning.chosen_scheme != "cycle-free"
+
+    def _edge_ends_greens(self) -> bool:
+        return self.tuning.chosen_scheme in ("in-step", "cycle-free")
+
+    def _scheme(self) -> Scheme | None:
+        """An operator's fixed cycle puts cycle-free signals in step."""
+        return "in-step" if self.tuning.scheme == "cycle-free" and self.keeps_cycle() else self.tuning.scheme
 
     def silence_s(self, signal_id: int, now_s: float) -> float:
         return abs(now_s - self._heard_s.get(signal_id, -math.inf))
@@ -194,7 +199,7 @@ class CorridorControl:
                         pinned=signal.id not in free
                         or (status.delivery == "pattern" and status.writes_left == 0),
                         keeps_order=status.delivery == "phase-control",
-                        early_end=status.delivery == "phase-control" and self.tuning.early_end,
+                        early_end=status.delivery == "phase-control" and self._edge_ends_greens(),
                     )
                 )
         problem = Problem(
@@ -256,11 +261,12 @@ class CorridorControl:
                 stage=call.stage,
                 directive=decision.directive,
                 timing=decision.after,
-                early_end=self.tuning.early_end,
+                early_end=self._edge_ends_greens(),
                 coordinated=self.keeps_cycle(),
                 omit_arrows=self.tuning.omit_arrows,
                 major_weight=min(self.tuning.major_weight * self.tuning.major_priority, 100.0),
                 minor_weight=self.tuning.minor_weight,
+                scheme=self._scheme(),
             )
             if self._controlled(decision.signal):
                 self._sent[decision.signal] = order

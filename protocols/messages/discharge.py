@@ -1,0 +1,42 @@
+"""What neighbouring edges tell each other."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from protocols.messages.parts import (
+    MAX_STEPS,
+    FromEdge,
+    Instant,
+    Part,
+    Series,
+)
+
+INTENT_STEP_S = 2
+MAX_PRICE_S = 60
+
+
+class LinkPrices(Part, frozen=True, kw_only=True):
+    """The delay, beyond the usual, that a vehicle will cause at `to_node` if it leaves `from_node` in each step."""
+
+    from_node: int
+    to_node: int
+    prices_s: Annotated[
+        tuple[Annotated[int, Meta(ge=-MAX_PRICE_S, le=MAX_PRICE_S)], ...], Meta(max_length=MAX_STEPS)
+    ]
+
+
+class Intent(Part, frozen=True, kw_only=True):
+    """What a signal under phase control means to do, in steps of `INTENT_STEP_S` from `start_s`."""
+
+    start_s: Instant
+    hundredths_veh: dict[int, Series]  # to leave towards each node
+    prices: Annotated[tuple[LinkPrices, ...], Meta(max_length=32)] = ()
+
+
+class Discharge(FromEdge, frozen=True, kw_only=True):
+    """For the edges downstream: vehicles that left towards each node, in 1 s steps from `start_s`."""
+
+    start_s: Instant
+    hundredths_veh: dict[int, Series]
+    intent: Intent | None = None  # if it has planned anew; the edges upstream read this too
