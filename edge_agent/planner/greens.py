@@ -11,6 +11,7 @@ from edge_agent.planner.delay import QueueModel
 from edge_agent.planner.fairness import SideStreetGuard
 from edge_agent.planner.horizon import OUTLOOK_S
 from edge_agent.planner.lane_groups import signal_lanes
+from edge_agent.planner.limits import Limits, maximum_greens_s
 from edge_agent.planner.neighbours import Neighbours
 from edge_agent.planner.rings import Ending, RingWatch
 from edge_agent.planner.search import Rhythm, Schedule, ScheduleSearch
@@ -27,8 +28,10 @@ Lookout = Callable[[int], Mapping[str, Outlook]]  # given how many seconds ahead
 
 
 class GreenPlanner:
-    def __init__(self, signal: Signal, neighbours: Neighbours) -> None:
+    def __init__(self, signal: Signal, neighbours: Neighbours, limits: Limits | None = None) -> None:
+        self.end_reasons: dict[int, str] = {}  # why each phase's green was last ended
         self._signal, self._neighbours = signal, neighbours
+        self._limits = limits or Limits(maximum_greens_s(signal), holds=True)
         self._lanes = signal_lanes(signal)
         self._last_s = -math.inf
         self._restart()
@@ -58,6 +61,7 @@ class GreenPlanner:
                 self._worth_ending(ending, order, schedule, now_s) if schedule else self._due(ending, now_s)
             ):
                 end.update(ending.phases)
+                self.end_reasons.update(dict.fromkeys(ending.phases, "planned"))
                 if schedule and ending.at_barrier:
                     self._arrows.omit(schedule.omitted)
             elif not schedule and self._may_gap_out(ending, order, look(1)):
@@ -94,7 +98,7 @@ class GreenPlanner:
         plan, rhythm = order.timing.plan, None
         if order.coordinated:
             rhythm = Rhythm(plan.coordinated_phases[0], self._clock.barrier_s() - now_s, plan.cycle_s)
-        arrows = self._arrows.spare() if order.omit_arrows else frozenset()
+        arrows = self._arrows.spare() if order.omit_arrows and self._limits.holds else frozenset()
         self._schedule = self._neighbours.unsent = self._search.plan(
             plan, outlook, model, arrows, rhythm, now_s
         )
