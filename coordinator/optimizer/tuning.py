@@ -30,7 +30,7 @@ class Tuning(Record, frozen=True, kw_only=True):
     # Under phase control, a further weight for the arterial, while side streets wait less than they used to.
     major_priority: Annotated[float, Meta(ge=1, le=20)] = 3.0
     early_end: bool = True
-    omit_arrows: bool = True
+    omit_arrows: bool = False
     lead_lag: bool = False
     half_cycles: bool = False
     drop_coordination: bool = True
@@ -38,6 +38,15 @@ class Tuning(Record, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.min_cycle_s > self.max_cycle_s:
             raise ValueError("min_cycle_s is above max_cycle_s")
+        # True only allows what these two keys name, so it contradicts no scheme.
+        if not self.early_end and self.scheme in ("in-step", "cycle-free"):
+            raise ValueError(
+                f'early_end = false means the scheme "plan", but scheme is "{self.scheme}"; remove early_end'
+            )
+        if not self.drop_coordination and self.scheme == "cycle-free":
+            raise ValueError(
+                'drop_coordination = false keeps the cycle, but scheme is "cycle-free"; remove drop_coordination'
+            )
 
     @property
     def chosen_scheme(self) -> Scheme:

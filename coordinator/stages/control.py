@@ -61,16 +61,18 @@ class CorridorControl:
             self._next = self._next[0], min(self._next[1], now_s)
         self.orders = orders
 
+    @property
+    def scheme(self) -> Scheme:
+        """The scheme in force: the operator's, else the tuning's. A fixed cycle puts free signals in step."""
+        chosen = self.orders.scheme or self.tuning.chosen_scheme
+        return "in-step" if chosen == "cycle-free" and self.orders.fixed_cycle_s is not None else chosen
+
     def keeps_cycle(self) -> bool:
         """Whether phase control is to stay in step with the plan, or only to take its greens as a guide."""
-        return self.orders.fixed_cycle_s is not None or self.tuning.chosen_scheme != "cycle-free"
+        return self.scheme != "cycle-free"
 
     def _edge_ends_greens(self) -> bool:
-        return self.tuning.chosen_scheme in ("in-step", "cycle-free")
-
-    def _scheme(self) -> Scheme | None:
-        """An operator's fixed cycle puts cycle-free signals in step."""
-        return "in-step" if self.tuning.scheme == "cycle-free" and self.keeps_cycle() else self.tuning.scheme
+        return self.scheme in ("in-step", "cycle-free")
 
     def silence_s(self, signal_id: int, now_s: float) -> float:
         return abs(now_s - self._heard_s.get(signal_id, -math.inf))
@@ -266,7 +268,7 @@ class CorridorControl:
                 omit_arrows=self.tuning.omit_arrows,
                 major_weight=min(self.tuning.major_weight * self.tuning.major_priority, 100.0),
                 minor_weight=self.tuning.minor_weight,
-                scheme=self._scheme(),
+                scheme=self.scheme,
             )
             if self._controlled(decision.signal):
                 self._sent[decision.signal] = order

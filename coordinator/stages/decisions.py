@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from protocols.messages import Directive, Stage, TimedPlan
+from protocols.messages import Directive, Scheme, Stage, TimedPlan
 
 
 class OperatorOrders(Struct, frozen=True, kw_only=True):
@@ -10,6 +10,7 @@ class OperatorOrders(Struct, frozen=True, kw_only=True):
 
     directives: dict[int, Directive] = {}
     fixed_cycle_s: int | None = None
+    scheme: Scheme | None = None  # None: the corridor's tuning says it
 
 
 class SignalDecision(Struct, frozen=True, kw_only=True):

@@ -5,6 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from protocols.messages.parts import (
+    Amount,
     Directive,
     Instant,
     Name,
@@ -45,6 +46,11 @@ class PlanOrder(Part, frozen=True, kw_only=True):
     major_weight: Annotated[float, Meta(gt=0, le=100)] = 1.0
     minor_weight: Annotated[float, Meta(gt=0, le=100)] = 1.0
     scheme: Scheme | None = None  # None: `early_end` and `coordinated` say it
+    # What the other signals lose when this one's arterial green is late or early by d seconds, in one cycle:
+    # offset_price * d**2 / 2 vehicle-seconds. None: unknown.
+    offset_price: Amount | None = None
+    # By lane group: the model's delay per vehicle under the agency's plan, at the present demand.
+    agency_delays_s: Annotated[dict[Name, Amount], Meta(max_length=128)] = {}
 
     @property
     def chosen_scheme(self) -> Scheme:
