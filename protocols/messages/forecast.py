@@ -13,6 +13,22 @@ from protocols.messages.parts import (
     Series,
 )
 
+Count = Annotated[int, Meta(ge=0, le=100_000)]
+
+
+class Measured(Part, frozen=True, kw_only=True):
+    """How one lane group fared in the signal's last whole cycles, about five minutes. None is unknown."""
+
+    window_s: Amount  # it has no gap in it
+    ended_s: Amount = 0.0  # how long before the forecast the window ended
+    green_s: Amount = 0.0  # in all, protected or permitted
+    greens: Count = 0  # that ended in the window
+    uncleared: Count | None = None  # those of them that ended before the queue had cleared
+    served_veh: Amount | None = None
+    delay_s: Amount | None = None  # mean control delay of those served, from the estimated queue
+    timed_veh: Count = 0  # connected vehicles that were timed along the approach
+    timed_delay_s: Amount | None = None  # their mean control delay: a small sample, but free of any model
+
 
 class GroupForecast(Part, frozen=True, kw_only=True):
     """One lane group. Counts are for all its lanes; element k of a series is k seconds after the forecast."""
@@ -23,9 +39,11 @@ class GroupForecast(Part, frozen=True, kw_only=True):
     queue_veh: Amount
     queue_sd_veh: Amount = 0.0
     flow_vph: Amount  # demand, smoothed over the last several cycles
+    flow_sd_vph: Amount | None = None
     sat_flow_vph: Amount
     queue_tenths_veh: Series = ()
     arrivals_hundredths_veh: Series = ()  # reaching the stop line, had they no queue to join
+    measured: Measured | None = None  # None until a whole cycle has been seen
 
 
 class SensingHealth(Part, frozen=True, kw_only=True):
