@@ -65,16 +65,28 @@ def _group_faults(
     if group.bay_lanes and not group.bay_length_m:
         yield "a turn bay needs bay_length_m"
     named = {phase for move in group.movements for phase in move.phases + move.permitted_phases}
-    named |= {detector.phase for detector in group.detectors if detector.phase}
+    named |= {phase for detector in group.detectors for phase in detector.phases}
     yield from (f"phase {phase} does not exist" for phase in sorted(named - signal.phase_table().keys()))
     for move in group.movements:
         if move.to_node is not None and (signal.node_of(approach), move.to_node) not in links:
             yield f"to_node is {move.to_node}, but no approach there has from_node {signal.node_of(approach)}"
     for detector in group.detectors:
+        if detector.other_phases and detector.phase is None:
+            yield f"detector {detector.channel} has other_phases but no phase"
         if detector.lane >= group.lanes:
             yield f"detector {detector.channel} is in lane {detector.lane}; lanes count from 0 to {group.lanes - 1}"
         if detector.setback_m + detector.length_m > approach.length_m:
             yield f"detector {detector.channel} lies beyond the start of the approach"
+
+
+def assumed_loops_note(corridor: Corridor) -> str:
+    """Empty if every detector is the street's own."""
+    if count := corridor.assumed_loops():
+        return (
+            f"{count} counting loops are assumed: the importer added them, and the street may not have them. "
+            "Delete those that do not exist, and take `assumed = true` off those that do."
+        )
+    return ""
 
 
 def sent_vph(corridor: Corridor, signal: Signal, approach: Approach) -> float:
@@ -109,7 +121,7 @@ def _signal_doubts(corridor: Corridor, signal: Signal) -> Iterator[str]:
             IMBALANCE_SHARE * max(sent, counted), _IMBALANCE_VPH
         ):
             yield f"{approach.id} counts {counted:.0f} veh/h, but node {approach.from_node} sends it {sent:.0f}"
-    called = {d.phase for _, group in signal.lane_groups() for d in group.detectors if d.calls}
+    called = {p for _, group in signal.lane_groups() for d in group.detectors if d.calls for p in d.phases}
     called |= {number for number, phase in phases.items() if phase.recall != "none"}
     called |= set(signal.plan.coordinated_phases)
     for _, group in signal.lane_groups():
@@ -126,4 +138,4 @@ def _signal_doubts(corridor: Corridor, signal: Signal) -> Iterator[str]:
         ):
             yield f"phase {number} is too short for its pedestrian time, so each call upsets coordination"
     for name in sorted(yellow_traps(signal, signal.plan.sequence)):
-        yield f"the phase order makes a yellow trap for {name}, unless it has a flashing yellow arrow"
+        yield f"the phase order makes a yellow trap for {name}; if it has a flashing yellow arrow, set display"

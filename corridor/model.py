@@ -7,7 +7,7 @@ in degrees clockwise from north. Traffic keeps right.
 from collections.abc import Iterator
 from typing import Annotated, Literal
 
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from corridor.errors import InputError
 from corridor.plan import Phase, PhaseNumber, Plan, Record, Seconds
@@ -22,6 +22,9 @@ Flow = Annotated[float, Meta(ge=0, le=30_000)]
 Label = Annotated[str, Meta(min_length=1, max_length=32)]
 Identifier = Annotated[str, Meta(pattern=r"\A[A-Za-z0-9][A-Za-z0-9_-]{0,63}\Z")]  # safe in an MQTT topic
 Turn = Literal["u-turn", "left", "through", "right"]
+Share = Annotated[float, Meta(ge=0, le=1)]
+# What a permitted left turn is shown. The last two follow the opposing through phase, which ends a yellow trap.
+Display = Literal["circular", "flashing-arrow", "dallas"]
 
 
 class Detector(Record, frozen=True, kw_only=True):
@@ -32,10 +35,17 @@ class Detector(Record, frozen=True, kw_only=True):
     setback_m: Annotated[float, Meta(ge=0, le=1000)] = 0.0  # stop line to the zone's downstream edge
     length_m: Annotated[float, Meta(gt=0, le=100)]
     phase: PhaseNumber | None = None  # None: it only counts
+    other_phases: tuple[PhaseNumber, ...] = ()  # called and extended as `phase` is
     calls: bool = True
     extends: bool = True
     delay_s: Seconds = 0.0
     extend_s: Annotated[float, Meta(ge=0, le=25.5)] = 0.0
+    assumed: bool = False  # a counting loop that the importer added; the street may not have it
+
+    @property
+    def phases(self) -> tuple[int, ...]:
+        """Every phase that it calls or extends."""
+        return () if self.phase is None else (self.phase, *self.other_phases)
 
 
 class Movement(Record, frozen=True, kw_only=True):
@@ -48,6 +58,8 @@ class Movement(Record, frozen=True, kw_only=True):
     phases: tuple[PhaseNumber, ...] = ()  # protected; more than one is an overlap
     permitted_phases: tuple[PhaseNumber, ...] = ()  # with neither kind, the movement flows freely
     right_on_red: bool = False
+    display: Display = "circular"
+    heavy_share: Share | None = None  # of its vehicles, those that are trucks or buses; None if unknown
 
 
 class LaneGroup(Record, frozen=True, kw_only=True):
@@ -94,6 +106,17 @@ class Approach(Record, frozen=True, kw_only=True):
     def volume_vph(self) -> float:
         return sum(group.volume_vph for group in self.lane_groups)
 
+    @property
+    def heavy_share(self) -> float | None:
+        """The mean, by volume, over the movements whose share is known; None if there are none."""
+        known = [
+            (move.heavy_share, move.volume_vph)
+            for group in self.lane_groups
+            for move in group.movements
+            if move.heavy_share is not None and move.volume_vph
+        ]
+        return sum(share * vph for share, vph in known) / sum(vph for _, vph in known) if known else None
+
 
 class Node(Record, frozen=True, kw_only=True):
     """A junction that a signal's controller runs."""
@@ -112,6 +135,8 @@ class Signal(Record, frozen=True, kw_only=True):
     y_m: Coordinate
     other_nodes: tuple[Node, ...] = ()
     coordinated: bool = True  # False: the agency runs it free, and `plan` holds its maximum times
+    # The controller returns to an earlier phase of a barrier group only by way of all red or the cross street.
+    backup_prevention: bool | None = None  # None: unknown
     plan: Plan
     phases: Annotated[tuple[Phase, ...], Meta(min_length=1)]
     approaches: Annotated[tuple[Approach, ...], Meta(min_length=1)]
@@ -166,3 +191,24 @@ class Corridor(Record, frozen=True, kw_only=True):
     def node_owners(self) -> dict[int, Signal]:
         """The signal that runs each node."""
         return {node.id: signal for signal in self.signals for node in signal.nodes}
+
+    def assumed_loops(self) -> int:
+        """How many of its detectors the importer added."""
+        groups = (group for signal in self.signals for _, group in signal.lane_groups())
+        return sum(detector.assumed for group in groups for detector in group.detectors)
+
+
+def as_built(corridor: Corridor) -> Corridor:
+    """The corridor without its assumed loops. The other detectors keep their channels."""
+
+    def built(approach: Approach) -> Approach:
+        groups = (
+            structs.replace(group, detectors=tuple(each for each in group.detectors if not each.assumed))
+            for group in approach.lane_groups
+        )
+        return structs.replace(approach, lane_groups=tuple(groups))
+
+    signals = (
+        structs.replace(each, approaches=tuple(map(built, each.approaches))) for each in corridor.signals
+    )
+    return structs.replace(corridor, signals=tuple(signals))

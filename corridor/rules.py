@@ -82,14 +82,16 @@ def common_cycle_faults(plans: Mapping[int, Plan]) -> list[str]:
     ]
 
 
-def yellow_traps(signal: Signal, sequence: Sequence) -> set[str]:
+def yellow_traps(signal: Signal, sequence: Sequence, *, backing_up: bool = False) -> set[str]:
     """The lane groups whose permitted left turn would see yellow while opposing traffic keeps its green.
 
     That happens when another phase follows the left turn's permitted phase in its ring and barrier group,
-    and so runs beside the opposing through phase.
+    and so runs beside the opposing through phase. With `backing_up`, an earlier phase may follow it too,
+    as in free running with no call across the barrier, unless the signal has backup prevention.
     """
+    backs_up = backing_up and not signal.backup_prevention
     followers = {
-        phase: ring[index + 1 :]
+        phase: ring[index + 1 :] + (ring[:index] if backs_up else ())
         for rings in barrier_groups(sequence)
         for ring in rings
         for index, phase in enumerate(ring)
@@ -98,7 +100,7 @@ def yellow_traps(signal: Signal, sequence: Sequence) -> set[str]:
         group.id
         for approach, group in signal.lane_groups()
         for movement in group.movements
-        if movement.turn in ("left", "u-turn")
+        if movement.turn in ("left", "u-turn") and movement.display == "circular"
         for permitted in movement.permitted_phases
         for follower in followers.get(permitted, ())
         for opposing in signal.opposing_groups(approach)

@@ -155,7 +155,9 @@ class _Importer:
             raise InputError(f"{self._utdf.path}: INTID {controller} has no lanes")
         warn = partial(self._warn, controller)
         groups = [group for approach in approaches for group in approach.lane_groups]
-        called = {zone.phase for group in groups for zone in group.detectors if zone.calls}
+        called = {
+            phase for group in groups for zone in group.detectors if zone.calls for phase in zone.phases
+        }
         for move in (move for group in groups for move in group.movements):
             served = move.phases + move.permitted_phases
             if served and all(p not in called and phases[p].recall == "none" for p in served):

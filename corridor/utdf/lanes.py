@@ -18,6 +18,7 @@ TURNS: dict[str, Turn] = {
 }
 _SHARES_LEFT, _SHARES_RIGHT = 1, 2
 _UNSIGNALLED_CHANNELS = (1, 2, 3)  # yield, free, stop
+_FREE = -1  # in place of a phase
 _DEFAULT_SAT_FLOW_VPH = 1750  # per lane
 _PLACEHOLDER_MIN_VPH = 10
 
@@ -36,6 +37,13 @@ class ApproachColumns:
 
     def _volume_vph(self, column: str) -> float:
         return self._rows.number("Volume", column) * self._rows.number("Growth", column, 100) / 100
+
+    def _heavy_share(self, column: str) -> float | None:
+        """[Lanes] gives a percentage for each turn, and [Network] a fraction for the whole file."""
+        if self._rows.text("HeavyVehicles", column):
+            return round(self._rows.number("HeavyVehicles", column) / 100, 4)
+        network = self._rows.utdf.records("Network", 0)
+        return network.number("HV") if network.text("HV") else None
 
     def _turn(self, column: str) -> Turn:
         return TURNS[column.removeprefix(self._direction)]
@@ -72,6 +80,7 @@ class ApproachColumns:
                     to_node=to_node,
                     phases=protected,
                     permitted_phases=permitted,
+                    heavy_share=self._heavy_share(column),
                 )
                 if movement.turn == "right" and outermost and self._rows.number("Allow RTOR", column):
                     movement = structs.replace(movement, right_on_red=bool(protected or permitted))
@@ -105,7 +114,7 @@ class ApproachColumns:
         for number in numbers:
             if number > 0 and number not in self._phases:
                 self._warn(f"{column} names phase {number}, which has no timing; it is left out")
-        return tuple(number for number in numbers if number in self._phases or number == -1)
+        return tuple(number for number in numbers if number in self._phases or number == _FREE)
 
     def _service(self, column: str, owner: str, owners: list[str]) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Protected and permitted phases. A turn with none follows the lanes that it shares or adjoins."""
@@ -114,8 +123,12 @@ class ApproachColumns:
             return (), ()
         for source in (column, owner, *sorted(owners, key=lambda each: self._turn(each) != "through")):
             protected, permitted = self._listed("Phase", source), self._listed("PermPhase", source)
-            if -1 in protected + permitted and source in (column, owner):
-                return (), ()
+            if _FREE in protected + permitted and source in (column, owner):
+                if turn == "right" or max(protected + permitted) == _FREE:
+                    if turn != "right":
+                        self._warn(f"{column} has phase -1, so it flows freely, with no signal")
+                    return (), ()
+                self._warn(f"{column} has both a phase and -1 (free); it is taken to wait for its phase")
             protected, permitted = (tuple(p for p in each if p > 0) for each in (protected, permitted))
             permitted = tuple(number for number in permitted if number not in protected)
             if protected or permitted:

@@ -106,7 +106,7 @@ def read_plan(
     plan = min(
         choices, key=lambda each: abs(reference_point_s(each, phases) - reference_point_s(own, phases))
     )
-    offset_s = math.floor(math.floor(first_s + 0.5) + reference_point_s(plan, phases) + 0.5) % cycle_s
+    offset_s = math.floor(round(first_s + reference_point_s(plan, phases), 1) + 0.5) % cycle_s
     return structs.replace(plan, offset_s=offset_s)
 
 

@@ -8,7 +8,7 @@ from tscs.terminal import CorridorFile, print_table, warn
 
 def check(corridor_file: CorridorFile) -> None:
     """Validate a corridor file and describe it."""
-    from corridor.checks import corridor_doubts
+    from corridor.checks import assumed_loops_note, corridor_doubts
     from corridor.files import load_corridor
     from corridor.plan import sequence_text
     from corridor.rules import minimum_cycle_s, minimum_splits_s
@@ -49,6 +49,8 @@ def check(corridor_file: CorridorFile) -> None:
     )
     print(f"{printable(corridor.name or corridor.id)} ({corridor.id}): valid.\n")
     print_table(head, rows, labels=3)
+    if note := assumed_loops_note(corridor):
+        print(f"\n{note}")
     warn(corridor_doubts(corridor))
 
 

@@ -26,6 +26,7 @@ def import_utdf(
     ] = True,
 ) -> None:
     """Make a corridor file from a Synchro UTDF export, or list the corridors in one."""
+    from corridor.checks import assumed_loops_note
     from corridor.files import save_corridor
     from corridor.utdf import find_corridors, import_corridor, read_utdf
 
@@ -57,10 +58,8 @@ def import_utdf(
     warn(warnings)
     save_corridor(corridor, output)
     print(f"Wrote {output}: corridor {corridor.id}, {len(corridor.signals)} signals.")
-    if advance_loops:
-        print(
-            "Counting loops were added before each stop line. For the street, edit the detectors to match it."
-        )
+    if note := assumed_loops_note(corridor):
+        print(note)
 
 
 def register(app: typer.Typer, sim: typer.Typer) -> None:
