@@ -2,18 +2,20 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from msgspec import structs
 
 from edge_agent.controller.view import ControllerView
 from edge_agent.modes import MODES, Cause
+from edge_agent.observations import ControllerSample
 from edge_agent.planner import Neighbours
 from edge_agent.sensing import TrafficEstimator
 from edge_agent.uplink.budget import UplinkBudget
 from edge_agent.uplink.greens import GreenLog
 from edge_agent.uplink.inbox import Inbox
-from protocols.messages import Delivery, Discharge, Forecast, PlanOrder, Status, TimedPlan
+from protocols.messages import Delivery, Discharge, EdgeAlarm, Forecast, PlanOrder, Status, TimedPlan
 from protocols.transport import Publication
 
 STATUS_INTERVAL_S = 10.0
@@ -28,6 +30,10 @@ class ControlState(NamedTuple):
     confirmed: PlanOrder | None
     running: TimedPlan | None
     writes_left: int | None
+    alarms: tuple[EdgeAlarm, ...] = ()
+    max_greens_s: dict[int, float] | None = None
+    highest_delivery: Delivery | None = None
+    end_reasons: Mapping[int, str] | None = None  # the planner's, by phase, while it times the greens
 
 
 class Outbox:
@@ -48,6 +54,9 @@ class Outbox:
         self._forecast_s, self._status_s = now_s, -math.inf
         self._said: object = None
 
+    def observe(self, sample: ControllerSample) -> None:
+        self.greens.observe(sample)
+
     def due(self, state: ControlState, now_s: float) -> list[Publication]:
         found: list[Status | Forecast | Discharge] = []
         view, order, call = self._view, self._inbox.order, self._inbox.take_call()
@@ -57,6 +66,7 @@ class Outbox:
             self._inbox.rejection.serial,
             view.unit.pattern,
             view.in_transition,
+            [alarm.kind for alarm in state.alarms],
         )
         if call or facts != self._said or not 0 <= now_s - self._status_s < STATUS_INTERVAL_S:
             self._said, self._status_s = facts, now_s
@@ -99,4 +109,6 @@ class Outbox:
             rejection=self._inbox.rejection.reason,
             greens=self.greens.recent(now_s),
             sensing=self._estimator.health(),
+            alarms=state.alarms,
+            max_greens_s=state.max_greens_s or {},
         )

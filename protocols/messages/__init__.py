@@ -4,6 +4,7 @@ Payloads are JSON. The format version is the `v1` in each topic. Within a versio
 defaults, and a reader ignores fields that it does not know.
 """
 
+from protocols.messages.detail import Green, Live, Observed, Watch
 from protocols.messages.discharge import INTENT_STEP_S, MAX_PRICE_S, Discharge, Intent, LinkPrices
 from protocols.messages.forecast import Forecast, GroupForecast, SensingHealth
 from protocols.messages.orders import PlanOrder, StageCall
@@ -34,12 +35,15 @@ __all__ = [
     "EdgeAlarm",
     "Forecast",
     "FromEdge",
+    "Green",
     "GroupForecast",
     "Intent",
     "LinkPrices",
+    "Live",
     "Message",
     "Mode",
     "Name",
+    "Observed",
     "PlanOrder",
     "Scheme",
     "SensingHealth",
@@ -47,6 +51,7 @@ __all__ = [
     "StageCall",
     "Status",
     "TimedPlan",
+    "Watch",
     "decode",
     "encode",
     "topic",

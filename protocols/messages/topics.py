@@ -2,6 +2,7 @@
 
 import msgspec
 
+from protocols.messages.detail import Live, Watch
 from protocols.messages.discharge import Discharge
 from protocols.messages.forecast import Forecast
 from protocols.messages.orders import PlanOrder, StageCall
@@ -16,7 +17,7 @@ class BadMessageError(Exception):
     """A peer sent something that is not a message. Count it, drop it and go on."""
 
 
-Message = Forecast | Discharge | Status | StageCall | PlanOrder
+Message = Forecast | Discharge | Status | StageCall | PlanOrder | Watch | Live
 
 _LEAVES: dict[type[Message], str] = {
     Forecast: "forecast",
@@ -24,6 +25,8 @@ _LEAVES: dict[type[Message], str] = {
     Status: "status",
     PlanOrder: "plan",
     StageCall: "call",
+    Watch: "watch",
+    Live: "live",
 }
 _DECODERS = {leaf: msgspec.json.Decoder(kind) for kind, leaf in _LEAVES.items()}
 
