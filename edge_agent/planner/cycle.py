@@ -20,7 +20,7 @@ class CycleClock:
         self._permissive_s = 0.0
         self._anchor_served = False
 
-    def advance(self, timing: TimedPlan, now_s: float) -> None:
+    def advance(self, timing: TimedPlan, leeway_s: float, now_s: float) -> None:
         if timing != self._timing:
             self._adopt(timing, now_s)
         cycle_s, greens = timing.plan.cycle_s, self._watch.green_since_s
@@ -28,7 +28,8 @@ class CycleClock:
             self._anchor_served = True
             # A call that comes after the yield point is served only while the rest of the cycle has room.
             waiting_s = min(self._watch.called_since_s.values(), default=now_s)
-            while waiting_s > self._yield_s + self._permissive_s:
+            late_s = max(self._permissive_s, min(leeway_s, cycle_s / 2))
+            while waiting_s > self._yield_s + late_s:
                 self._yield_s += cycle_s
         elif self._anchor_served and not greens.keys() <= self._lagging:
             self._anchor_served = False
@@ -38,6 +39,18 @@ class CycleClock:
 
     def force_off_s(self, number: int) -> float:
         return self._yield_s - self._leads_s[number]
+
+    def too_early_to_return(self, now_s: float) -> bool:
+        """Whether the coordinated green, if it were next, would reach its maximum before its yield point."""
+        watch = self._watch
+        if any(number in self._lagging for number in watch.green_since_s):
+            return False
+        stage = watch.stages[(watch.stage() + 1) % len(watch.stages)]
+        if not any(self._anchor in ring for ring in stage):
+            return False
+        longest_s = max(watch.max_greens_s[number] for ring in stage for number in ring)
+        clearance_s = max(watch.phases[number].clearance_s for number in watch.green_since_s)
+        return now_s + clearance_s + longest_s < self._yield_s
 
     def barrier_s(self) -> float:
         """When the stage of the first coordinated phase is next due to end."""

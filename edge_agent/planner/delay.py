@@ -28,13 +28,16 @@ class Flows(NamedTuple):
 
 
 class QueueModel:
-    """One outlook. `prices_s` is what a vehicle that leaves in each step will meet at the next signal."""
+    """One outlook, with a weight for each lane group.
+
+    `prices_s` is what a vehicle that leaves in each step will meet at the next signal.
+    """
 
     def __init__(
         self,
         lanes: Sequence[GroupService],
         outlook: Mapping[str, Outlook],
-        minor_weight: float,
+        weights: Sequence[float],
         prices_s: Floats,
     ) -> None:
         seen = [outlook[row.group.id] for row in lanes]
@@ -52,11 +55,11 @@ class QueueModel:
                 each.sat_flow_vph / 3600,
                 RIGHT_ON_RED_VPS * row.group.lanes * row.right_on_red,
                 permitted_flow_vps(0.0) * row.group.lanes,
-                (1.0 if row.approach.major else minor_weight) * (1 + each.waiting_s / AGEING_S),
+                weight * (1 + each.waiting_s / AGEING_S),
                 row.stop_s,
                 not row.group.served_by,
             )
-            for row, each in zip(lanes, seen, strict=True)
+            for row, each, weight in zip(lanes, seen, weights, strict=True)
         ]
         self._queue_veh, sat_vps, red_vps, gaps_vps, weight, stop_s, self._unsignalled = np.array(
             facts, np.float32

@@ -1,5 +1,6 @@
 """Decides, at each poll, which greens go on and which end. The controller times every safety interval."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 
@@ -11,33 +12,33 @@ from edge_agent.planner.delay import QueueModel
 from edge_agent.planner.fairness import SideStreetGuard
 from edge_agent.planner.horizon import OUTLOOK_S
 from edge_agent.planner.lane_groups import signal_lanes
-from edge_agent.planner.limits import Limits, maximum_greens_s
+from edge_agent.planner.leeway import Leeway, leeway_of
+from edge_agent.planner.limits import Limits, maximum_greens_s, wait_limit_s
 from edge_agent.planner.neighbours import Neighbours
 from edge_agent.planner.rings import Ending, RingWatch
 from edge_agent.planner.search import Rhythm, Schedule, ScheduleSearch
+from edge_agent.planner.waits import overdue
 from protocols.messages import PlanOrder
 
 MAX_GAP_S = 5.0  # after a longer break in polling, what was known of the rings is void
 REPLAN_S = 6.0  # at the longest; sooner as a green nears its end, and when a call or a green changes
-EARLY_S = 6.0  # how far a coordinated green may end before its yield point
-LATE_S = 6.0  # and any green after its force-off
 PLANNED_SHARE = 0.8  # of its planned green, that a phase may have however late the signal is
-MAX_WAIT_S = 135.0  # once a call has waited this long, or a cycle if that is longer, every green gives way
 
 Lookout = Callable[[int], Mapping[str, Outlook]]  # given how many seconds ahead
 
 
 class GreenPlanner:
     def __init__(self, signal: Signal, neighbours: Neighbours, limits: Limits | None = None) -> None:
-        self.end_reasons: dict[int, str] = {}  # why each phase's green was last ended
+        self.end_reasons: dict[int, str] = {}  # why we ended each phase's latest green, if we did
         self._signal, self._neighbours = signal, neighbours
         self._limits = limits or Limits(maximum_greens_s(signal), holds=True)
+        self._wait_limit_s = wait_limit_s(signal)
         self._lanes = signal_lanes(signal)
-        self._last_s = -math.inf
+        self._last_s, self._leeway = -math.inf, Leeway(0.0)
         self._restart()
 
     def _restart(self) -> None:
-        self._watch = RingWatch(self._signal)
+        self._watch = RingWatch(self._signal, self._limits.max_greens_s)
         self._clock = CycleClock(self._watch)
         self._search = ScheduleSearch(self._signal, self._watch)
         self._guard = SideStreetGuard(self._signal)
@@ -49,62 +50,66 @@ class GreenPlanner:
     def wishes(self, sample: ControllerSample, order: PlanOrder, look: Lookout, now_s: float) -> PhaseWishes:
         if not 0 <= now_s - self._last_s <= MAX_GAP_S:
             self._restart()
-        self._last_s, watch = now_s, self._watch
+        self._last_s, self._leeway, watch = now_s, leeway_of(order), self._watch
         watch.observe(sample, order.timing.plan.sequence, now_s)
-        self._clock.advance(order.timing, now_s)
+        for number, since_s in watch.green_since_s.items():
+            if since_s == now_s:
+                self.end_reasons.pop(number, None)
+        self._clock.advance(order.timing, self._leeway.seconds, now_s)
         self._arrows.observe(now_s)
-        if watch.green_since_s and self._outdated(now_s):
-            self._replan(order, look, now_s)
+        endings = watch.endings(now_s)
+        if watch.green_since_s and self._outdated(endings, now_s):
+            self._replan(order, look, endings, now_s)
         keep, end, schedule = set(watch.phases), set[int](), self._schedule
-        for ending in watch.endings(now_s):
-            if self._overdue(order, now_s) or (
-                self._worth_ending(ending, order, schedule, now_s) if schedule else self._due(ending, now_s)
-            ):
+        late = bool(endings) and overdue(watch, self._wait_limit_s, now_s)
+        look_now = functools.cache(lambda: look(1))
+        for ending in endings:
+            if reason := "a call has waited too long" if late else self._why_end(ending, order, now_s):
                 end.update(ending.phases)
-                self.end_reasons.update(dict.fromkeys(ending.phases, "planned"))
+                self.end_reasons.update(dict.fromkeys(ending.phases, reason))
                 if schedule and ending.at_barrier:
                     self._arrows.omit(schedule.omitted)
-            elif not schedule and self._may_gap_out(ending, order, look(1)):
+            elif not schedule and self._may_gap_out(ending, order, look_now, now_s):
                 keep.difference_update(ending.phases)
         return PhaseWishes(frozenset(keep - end), frozenset(end), self._arrows.calls, self._arrows.omitted)
 
     def longest_wait_s(self, now_s: float) -> float:
         return now_s - min(self._watch.called_since_s.values(), default=now_s)
 
-    def _outdated(self, now_s: float) -> bool:
+    def _outdated(self, endings: list[Ending], now_s: float) -> bool:
         """A change of calls matters only once some green could end."""
         watch, (greens, calls) = self._watch, self._planned_for
         if now_s >= self._replan_s or not watch.green_since_s.keys() <= greens:
             return True
-        return watch.called_since_s.keys() != calls and self._free_in_s(now_s) < 1
+        return watch.called_since_s.keys() != calls and self._free_in_s(endings, now_s) < 1
 
-    def _free_in_s(self, now_s: float) -> float:
+    def _free_in_s(self, endings: list[Ending], now_s: float) -> float:
         """Until the controller would first let a green end."""
-        watch = self._watch
-        ends_s = (max(map(watch.earliest_end_s, each.phases)) for each in watch.endings(now_s))
+        ends_s = (max(map(self._watch.earliest_end_s, each.phases)) for each in endings)
         return min(ends_s, default=math.inf) - now_s
 
-    def _replan(self, order: PlanOrder, look: Lookout, now_s: float) -> None:
+    def _replan(self, order: PlanOrder, look: Lookout, endings: list[Ending], now_s: float) -> None:
         """With no schedule, greens end as the coordinator's plan says."""
         self._schedule, self._replan_s = None, now_s + 0.9
         self._planned_for = set(self._watch.green_since_s), set(self._watch.called_since_s)
-        outlook = self._with_callers(look(OUTLOOK_S)) if order.early_end else {}
-        if not outlook or not all(seen.valid for seen in outlook.values()):
+        outlook = self._with_callers(look(OUTLOOK_S)) if self._leeway.seconds else {}
+        if 2 * sum(seen.valid for seen in outlook.values()) <= len(outlook):
             return
         minor_weight = self._guard.minor_weight(outlook, order.major_weight, order.minor_weight, now_s)
-        model = QueueModel(
-            self._lanes, outlook, minor_weight / order.major_weight, self._neighbours.prices_s(now_s)
-        )
+        weights = [1.0 if row.approach.major else minor_weight / order.major_weight for row in self._lanes]
+        model = QueueModel(self._lanes, outlook, weights, self._neighbours.prices_s(now_s))
         plan, rhythm = order.timing.plan, None
-        if order.coordinated:
-            rhythm = Rhythm(plan.coordinated_phases[0], self._clock.barrier_s() - now_s, plan.cycle_s)
+        if self._leeway.keeps_cycle:
+            rhythm = Rhythm(
+                plan.coordinated_phases[0], self._clock.barrier_s() - now_s, plan.cycle_s, self._leeway
+            )
         arrows = self._arrows.spare() if order.omit_arrows and self._limits.holds else frozenset()
         self._schedule = self._neighbours.unsent = self._search.plan(
             plan, outlook, model, arrows, rhythm, now_s
         )
-        endings, yellows_s = self._watch.endings(now_s), self._schedule.yellows_s
+        yellows_s = self._schedule.yellows_s
         soonest_s = min((yellows_s[number] for each in endings for number in each.phases), default=math.inf)
-        wait_s = max(soonest_s / 2, min(self._free_in_s(now_s) - 0.5, soonest_s), 1)
+        wait_s = max(soonest_s / 2, min(self._free_in_s(endings, now_s) - 0.5, soonest_s), 1)
         self._replan_s += min(wait_s, REPLAN_S) - 1
 
     def _with_callers(self, outlook: Mapping[str, Outlook]) -> Mapping[str, Outlook]:
@@ -118,34 +123,35 @@ class GreenPlanner:
                 outlook[names[0]] = seen._replace(queue_veh=seen.queue_veh + missing_veh)
         return outlook
 
-    def _overdue(self, order: PlanOrder, now_s: float) -> bool:
-        cycle_s = order.timing.plan.cycle_s if order.coordinated or not self._schedule else 0
-        return self.longest_wait_s(now_s) > max(MAX_WAIT_S, cycle_s)
+    def _why_end(self, ending: Ending, order: PlanOrder, now_s: float) -> str:
+        """Empty while these greens are to go on."""
+        watch, plan, leeway_s = self._watch, order.timing.plan, self._leeway.seconds
+        due_in_s = max(self._clock.force_off_s(number) for number in ending.phases) - now_s
+        if self._schedule is None:
+            return "the plan's force-off" if due_in_s <= 0.5 else ""
+        if due_in_s > leeway_s + 0.5 and not set(ending.phases).isdisjoint(plan.coordinated_phases):
+            return ""
+        if due_in_s < -leeway_s and all(
+            now_s - watch.green_since_s[n] > PLANNED_SHARE * (plan.splits_s[n] - watch.phases[n].clearance_s)
+            for n in ending.phases
+        ):
+            return "the end of the leeway"
+        yellow_s = min(self._schedule.yellows_s.get(number, 0.0) for number in ending.phases)
+        return "others gain more from the time" if yellow_s < 0.5 else ""
 
-    def _force_off_s(self, ending: Ending) -> float:
-        return max(self._clock.force_off_s(number) for number in ending.phases)
-
-    def _due(self, ending: Ending, now_s: float) -> bool:
-        return now_s + 0.5 >= self._force_off_s(ending)
-
-    def _may_gap_out(self, ending: Ending, order: PlanOrder, outlook: Mapping[str, Outlook]) -> bool:
+    def _may_gap_out(
+        self, ending: Ending, order: PlanOrder, look: Callable[[], Mapping[str, Outlook]], now_s: float
+    ) -> bool:
         """An actuated phase is left to its own passage timer once its queue has gone."""
+        watch = self._watch
+        if any(
+            watch.phases[n].recall == "max" or n in order.timing.plan.coordinated_phases
+            for n in ending.phases
+        ):
+            return False
+        if ending.at_barrier and self._clock.too_early_to_return(now_s):
+            return False
         return all(
-            self._watch.phases[number].recall != "max"
-            and number not in order.timing.plan.coordinated_phases
-            and sum(outlook[row.group.id].queue_veh for row in self._lanes if row.own_phase == number) < 1
+            sum(look()[row.group.id].queue_veh for row in self._lanes if row.own_phase == number) < 1
             for number in ending.phases
         )
-
-    def _worth_ending(self, ending: Ending, order: PlanOrder, schedule: Schedule, now_s: float) -> bool:
-        if order.coordinated:
-            watch, plan, due_in_s = self._watch, order.timing.plan, self._force_off_s(ending) - now_s
-            if due_in_s > EARLY_S and not set(ending.phases).isdisjoint(plan.coordinated_phases):
-                return False
-            if due_in_s < 1 - LATE_S and all(
-                now_s - watch.green_since_s[n]
-                > PLANNED_SHARE * (plan.splits_s[n] - watch.phases[n].clearance_s)
-                for n in ending.phases
-            ):
-                return True
-        return min(schedule.yellows_s.get(number, 0.0) for number in ending.phases) < 0.5

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from corridor.capacity import stop_loss_s
 from corridor.model import Approach, LaneGroup, Signal
 
+FAST_MPS = 15.7  # just above 35 mph
+
 
 class GroupService(NamedTuple):
     approach: Approach
@@ -14,6 +16,7 @@ class GroupService(NamedTuple):
     opposing: tuple[str, ...]
     right_on_red: bool
     stop_s: float
+    fast: bool  # through traffic that has a dilemma zone
 
     @property
     def own_phase(self) -> int:
@@ -30,9 +33,10 @@ def signal_lanes(signal: Signal) -> list[GroupService]:
         yielding = movement.permitted_phases if opposing and movement.turn in ("left", "u-turn") else ()
         protected = tuple(number for number in group.served_by if number not in yielding)
         on_red = movement.turn == "right" and movement.right_on_red
+        fast = movement.turn == "through" and approach.speed_mps > FAST_MPS
         rows.append(
             GroupService(
-                approach, group, protected, yielding, opposing, on_red, stop_loss_s(approach.speed_mps)
+                approach, group, protected, yielding, opposing, on_red, stop_loss_s(approach.speed_mps), fast
             )
         )
     return sorted(rows, key=lambda row: bool(row.yielding))

@@ -13,6 +13,7 @@ import numpy as np
 
 from corridor.capacity import END_GAIN_S, START_LOSS_S
 from edge_agent.observations import Outlook
+from edge_agent.planner.dilemma import yellow_prices_veh_s
 from edge_agent.planner.horizon import DISCOUNT_S, EDGES_S, OUTLOOK_S, STEPS_S, Floats
 from edge_agent.planner.lane_groups import GroupService
 from edge_agent.planner.rings import RingWatch, Stage
@@ -26,6 +27,7 @@ LONG_WAIT_S = 115.0  # a call that waits longer is charged by the square
 OMISSION_VEH_S = 8.0  # an arrow is left out only for a clear gain
 MAX_OMITTED_VEH = 3.0  # and never with a longer queue than this
 _LEAST_CHANCE = 0.02
+_FOR_EVER_S = 1000.0
 
 
 class Choices(NamedTuple):
@@ -88,6 +90,7 @@ class _Service(NamedTuple):
     wait_left_s: float = math.inf
     spare_arrow: float = 0.0
     fills: float = 0.0
+    most_s: float = 0.0  # the green that its maximum allows
 
 
 class PhaseTimes:
@@ -106,6 +109,10 @@ class PhaseTimes:
         self._rotation, self._watch, self._arrows, self._now_s = rotation, watch, arrows, now_s
         self._seen = [outlook[row.group.id] for row in rotation.lanes]
         self._arrived_veh = arrivals_veh.cumsum(axis=1)
+        prices_veh_s = yellow_prices_veh_s(rotation.lanes, outlook, arrivals_veh)
+        self._yellow_prices_veh_s = np.zeros((rotation.numbers.max() + 1, OUTLOOK_S), np.float32)
+        for number in prices_veh_s.keys() & rotation.rows.keys():
+            self._yellow_prices_veh_s[number] = prices_veh_s[number]
         self._expected_s = np.array(expected_s[:-1], np.float32)
         count, rings, places = rotation.numbers.shape
         self._leads_s = np.zeros((count, rings), np.float32)
@@ -147,12 +154,17 @@ class PhaseTimes:
             self._wait_left_s,
             self._spare_arrow,
             self._fills,
+            self._most_s,
         ) = (
             np.array(flat, np.float32)
             .reshape(-1, len(_Service._fields))
             .T.copy()
             .reshape(-1, count, rings, places)
         )
+        self._stretch_s = (self._fills * np.maximum(self._most_s - self._least_s, 0)).sum(axis=2)
+        # A maximum counts only from a conflicting call, and the last stage fills the horizon.
+        self._stretch_s[:-1] += OUTLOOK_S * (1 - self._chance[1:].max(axis=(1, 2)))[:, None]
+        self._stretch_s[-1] = _FOR_EVER_S
         self.omittable: Floats = self._spare_arrow[1, :, 0]
         clearing_s = self._chance * (np.maximum(self._queue_s, self._least_s) + self._clearance_s)
         self.needs_s: Floats = clearing_s.sum(axis=2).max(axis=1)  # for each stage to clear its queues
@@ -165,7 +177,8 @@ class PhaseTimes:
         if not step and number in watch.green_since_s:
             loss_s = max(watch.green_since_s[number] + START_LOSS_S - now_s, 0.0)
             least_s = max(watch.earliest_end_s(number) - now_s, 0.0)
-            return _Service(1.0, least_s, phase.clearance_s, queue_s + loss_s, 0.0, loss_s)
+            most_s = min(max(watch.latest_end_s(number, now_s) - now_s, least_s), _FOR_EVER_S)
+            return _Service(1.0, least_s, phase.clearance_s, queue_s + loss_s, 0.0, loss_s, most_s=most_s)
         called = served_s is None and number in watch.called_since_s
         walker = served_s is None and number in watch.ped_called_since_s
         walk = 1.0 if walker or phase.ped_recall else -math.expm1(-phase.ped_calls_per_h / 3600 * since_s)
@@ -182,6 +195,7 @@ class PhaseTimes:
             walker,
             watch.called_since_s[number] + LONG_WAIT_S - now_s if called else math.inf,
             number in self._arrows and coming_veh <= MAX_OMITTED_VEH,
+            most_s=min(watch.max_greens_s[number], _FOR_EVER_S),
         )
 
     def _demand(self, number: int, start_s: float, since_s: float | None) -> tuple[float, float, float]:
@@ -207,7 +221,7 @@ class PhaseTimes:
         put_off_s[:, 1:] = wanted_s[:, :-1] - self._expected_s
         green_s = np.minimum(self._queue_s + self._growth * put_off_s[..., None, None], MAX_QUEUE_GREEN_S)
         green_s[:, :2] += choices.extras_s[..., None]
-        green_s = np.maximum(green_s * (1 - self._fills), self._least_s)
+        green_s = np.maximum(np.minimum(green_s, self._most_s) * (1 - self._fills), self._least_s)
         served = np.repeat(self._chance[None], len(wanted_s), axis=0)
         served[:, 1, :, 0] *= 1 - choices.omits * self.omittable
         lengths_s = served * (green_s + self._clearance_s)
@@ -216,6 +230,11 @@ class PhaseTimes:
         barriers_s = soonest_s + np.maximum.accumulate(np.maximum(wanted_s - soonest_s, 0), axis=1)
         starts_s = np.zeros_like(barriers_s)
         starts_s[:, 1:] = barriers_s[:, :-1]
+        # A stage ends by itself once all its rings have reached their maximums.
+        excess_s = np.maximum(barriers_s - starts_s - (rings_s + self._stretch_s).max(axis=2), 0)
+        if excess_s.any():
+            barriers_s -= excess_s.cumsum(axis=1)
+            starts_s[:, 1:] = barriers_s[:, :-1]
         lengths_s += self._fills * ((barriers_s - starts_s)[..., None] - rings_s)[..., None]
         ends_s = (starts_s[..., None] + self._leads_s)[..., None] + lengths_s.cumsum(axis=3)
         return Times(barriers_s, ends_s - lengths_s, ends_s - served * self._clearance_s, served)
@@ -233,9 +252,11 @@ class PhaseTimes:
         return shares[:groups], shares[groups:]
 
     def costs_veh_s(self, times: Times) -> Floats:
-        """For each schedule: pedestrians' waits, long waits of any call, and arrows left out."""
+        """For each schedule: pedestrians' waits, long waits of any call, arrows left out, and dilemma zones."""
         walkers_s = self._walker * (PEDESTRIAN_WEIGHT * DISCOUNT_S) * -np.expm1(times.greens_s / -DISCOUNT_S)
         overdue_s = np.maximum(times.greens_s - self._wait_left_s, 0)
         costs = walkers_s + 0.5 * overdue_s * overdue_s + OMISSION_VEH_S * (self._chance - times.served)
+        seconds = np.minimum(times.yellows_s + 0.5, OUTLOOK_S - 1).astype(np.intp)
+        costs += times.served * self._yellow_prices_veh_s[self._rotation.numbers, seconds]
         total: Floats = costs.sum(axis=(1, 2, 3))
         return total

@@ -1,6 +1,7 @@
 """Where the controller is in its rings, and what it will serve next, as far as polling shows."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from corridor.model import Signal
@@ -18,8 +19,10 @@ class Ending(NamedTuple):
 
 
 class RingWatch:
-    def __init__(self, signal: Signal) -> None:
+    def __init__(self, signal: Signal, max_greens_s: Mapping[int, float]) -> None:
+        """`max_greens_s` has only those that the planner cannot hold a green beyond."""
         self.phases = signal.phase_table()
+        self.max_greens_s = {number: max_greens_s.get(number, math.inf) for number in self.phases}
         self.green_since_s: dict[int, float] = {}
         self.called_since_s: dict[int, float] = {}
         self.ped_called_since_s: dict[int, float] = {}
@@ -28,6 +31,7 @@ class RingWatch:
         self._sequence: Sequence = ()
         self._ended_s: dict[int, float] = {}
         self._walk_since_s: dict[int, float] = {}
+        self._opposed_since_s: dict[int, float] = {}  # when each green's maximum began to count
 
     def observe(self, sample: ControllerSample, sequence: Sequence, now_s: float) -> None:
         if sequence != self._sequence:
@@ -50,6 +54,28 @@ class RingWatch:
             _note(self.called_since_s, number, called and not green, now_s)
             _note(self.ped_called_since_s, number, bool(sample.ped_calls & mask), now_s)
             _note(self._walk_since_s, number, bool((sample.walks | sample.ped_clears) & mask), now_s)
+        opposed = self._opposed()
+        for number in self.phases:
+            _note(self._opposed_since_s, number, number in opposed, now_s)
+
+    def _opposed(self) -> set[int]:
+        """The greens that some call waits for."""
+        for rings in self.groups:
+            if greens := {number for ring in rings for number in ring if number in self.green_since_s}:
+                ahead = {
+                    number: ring
+                    for ring in rings
+                    for place, number in enumerate(ring)
+                    if greens.isdisjoint(ring[place:])
+                }
+                if self.called_since_s.keys() - ahead.keys():
+                    return greens
+                return {number for call in self.called_since_s for number in greens.intersection(ahead[call])}
+        return set()
+
+    def latest_end_s(self, number: int, now_s: float) -> float:
+        """When this green will reach its maximum, if a conflicting call comes now or is already there."""
+        return self._opposed_since_s.get(number, now_s) + self.max_greens_s[number]
 
     def earliest_end_s(self, number: int) -> float:
         """When the controller will first let this green end."""

@@ -11,6 +11,7 @@ from edge_agent.observations import Outlook
 from edge_agent.planner.delay import QueueModel
 from edge_agent.planner.horizon import DISCOUNT_S, OUTLOOK_S, Floats
 from edge_agent.planner.lane_groups import signal_lanes
+from edge_agent.planner.leeway import Leeway
 from edge_agent.planner.phase_times import Choices, PhaseTimes, Rotation
 from edge_agent.planner.rings import RingWatch, Stage
 from edge_agent.planner.variations import SET_ASIDE, TABLES, variation_table
@@ -18,8 +19,8 @@ from edge_agent.planner.variations import SET_ASIDE, TABLES, variation_table
 ROUNDS = 2
 MORE_STAGES = 3  # planned beyond one time round
 TRUSTED_S = 95.0  # a later barrier hardly touches the cost, and is put where it usually falls
+BEYOND_PRICE = 10.0  # of being out of step by more than the leeway, which minimum times can force
 USUAL_GAIN = 0.25  # the weight of a stage's latest length in its usual length
-PULL_VEH = 0.5  # times the square of the seconds out of step
 
 
 class Rhythm(NamedTuple):
@@ -28,6 +29,7 @@ class Rhythm(NamedTuple):
     phase: int
     due_s: float
     cycle_s: float
+    leeway: Leeway
 
 
 class Schedule(NamedTuple):
@@ -100,11 +102,17 @@ class ScheduleSearch:
         barriers_s = np.array(expected_s, np.float32)
         for _ in range(ROUNDS):
             choices = self._variations(barriers_s, usual_s, phase_times.needs_s, now_s)
+            if rhythm:
+                steps, due_s = _due_s(rotation, rhythm)
+                span_s = rhythm.leeway.seconds
+                choices.barriers_s[:, steps] = choices.barriers_s[:, steps].clip(
+                    due_s - span_s, due_s + span_s
+                )
             times = phase_times.times(choices)
             flows = model.run(*phase_times.green_shares(times))
             costs_veh_s = model.costs_veh_s(flows) + phase_times.costs_veh_s(times)
             if rhythm:
-                costs_veh_s += _out_of_step_veh_s(rotation, times.barriers_s, rhythm)
+                costs_veh_s += _out_of_step_veh_s(times.barriers_s[:, steps], due_s, rhythm.leeway)
             best = int(costs_veh_s.argmin())
             barriers_s = times.barriers_s[best]
             self._extras_s, self._omits = (
@@ -146,8 +154,16 @@ class ScheduleSearch:
         )
 
 
-def _out_of_step_veh_s(rotation: Rotation, barriers_s: Floats, rhythm: Rhythm) -> Floats:
-    steps = np.flatnonzero((rotation.numbers[:-1] == rhythm.phase).any(axis=(1, 2)))
-    due_s = (rhythm.due_s + rhythm.cycle_s * np.arange(len(steps))).astype(np.float32)
-    weights = PULL_VEH * np.exp(np.maximum(due_s, 0) / -DISCOUNT_S)
-    return np.asarray((barriers_s[:, steps] - due_s) ** 2 @ weights, np.float32)
+def _due_s(rotation: Rotation, rhythm: Rhythm) -> tuple[list[int], Floats]:
+    """The coming stages of the coordinated phase, and when each is due to end."""
+    steps = [
+        at for at, stage in enumerate(rotation.stages[:-1]) if any(rhythm.phase in ring for ring in stage)
+    ]
+    return steps, (rhythm.due_s + rhythm.cycle_s * np.arange(len(steps))).astype(np.float32)
+
+
+def _out_of_step_veh_s(barriers_s: Floats, due_s: Floats, leeway: Leeway) -> Floats:
+    apart_s = np.abs(barriers_s - due_s)
+    beyond_s = np.maximum(apart_s - leeway.seconds, 0)
+    costs_veh_s = 0.5 * (leeway.price * apart_s**2 + BEYOND_PRICE * beyond_s**2)
+    return np.asarray(costs_veh_s @ np.exp(np.maximum(due_s, 0) / -DISCOUNT_S), np.float32)

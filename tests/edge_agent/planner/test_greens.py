@@ -39,9 +39,14 @@ def test_the_side_street_is_fitted_into_the_gap_that_is_long_enough_for_it():
     assert end_s(platoons) == pytest.approx(39, abs=2)
 
 
+@pytest.mark.parametrize(("rate_vps", "low_s", "high_s"), [(0.0, 34, 45), (1.0, 65, 76)])
+def test_in_step_the_arterial_ends_within_a_fifth_of_a_cycle_of_its_yield_point(rate_vps, low_s, high_s):
+    assert low_s < end_s(lambda _: rate_vps, scheme="in-step") < high_s
+
+
 @pytest.mark.parametrize("rate_vps", [0.0, 1.0])
-def test_in_step_with_a_plan_the_arterial_ends_near_its_yield_point(rate_vps):
-    assert end_s(lambda _: rate_vps, coordinated=True) == pytest.approx(55, abs=6.5)
+def test_where_the_coordinator_prices_the_offset_dearly_the_arterial_keeps_to_it(rate_vps):
+    assert end_s(lambda _: rate_vps, scheme="in-step", offset_price=100) == pytest.approx(55, abs=3)
 
 
 def test_without_early_ends_it_keeps_the_force_offs_of_the_plan():

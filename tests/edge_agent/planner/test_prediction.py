@@ -23,7 +23,7 @@ EIGHT_PHASE = with_permitted_lefts(arterial(1, eight_phase=(1,)).signal(1))
 def served(signal, seen, green_from_s, green_to_s=OUTLOOK_S):
     """The model and its flows, when the arterial has one effective green and nothing else has any."""
     lanes = signal_lanes(signal)
-    model = QueueModel(lanes, seen, 1.0, np.zeros((len(lanes), len(STEPS_S)), np.float32))
+    model = QueueModel(lanes, seen, [1.0] * len(lanes), np.zeros((len(lanes), len(STEPS_S)), np.float32))
     green = ((EDGES[:-1] >= green_from_s) & (EDGES[1:] <= green_to_s)).astype(np.float32)
     protected = np.array([[green * (row.group.id in ("EBT", "WBT"))] for row in lanes])
     permitted = np.array([[green * row.approach.major] for row in lanes if row.yielding])
@@ -82,7 +82,7 @@ def test_the_price_of_an_arrival_is_the_change_in_cost(second):
 )
 @settings(deadline=None, max_examples=60)
 def test_any_choice_of_barriers_gives_times_that_the_rings_allow(seed, greens, calls):
-    chance, watch, phases = np.random.default_rng(seed), RingWatch(EIGHT_PHASE), EIGHT_PHASE.phase_table()
+    chance, watch, phases = np.random.default_rng(seed), RingWatch(EIGHT_PHASE, {}), EIGHT_PHASE.phase_table()
     watch.observe(ControllerSample(0, phase_mask(greens), 0, calls), EIGHT_PHASE.plan.sequence, 0)
     rotation = Rotation(watch.stages, watch.stage(), 5, signal_lanes(EIGHT_PHASE))
     seen = outlook(EIGHT_PHASE, OUTLOOK_S, {row.group.id: chance.uniform(0, 9) for row in rotation.lanes})
