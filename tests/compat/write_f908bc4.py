@@ -5,7 +5,7 @@ This runs only in a checkout of that release, with tests/compat/ copied into it,
     python -m tests.compat.write_f908bc4
 """
 
-# ruff: noqa: C408, I001
+# ruff: noqa: C408
 
 import asyncio
 import json
