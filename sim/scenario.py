@@ -5,7 +5,8 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from corridor.model import Corridor
-from sim.options import Demand
+from sim.conditions import IMPERFECTIONS, Imperfections, as_told
+from sim.options import Conditions, Demand
 
 DEFAULT_START_S = 1_772_607_600  # 07:00 UTC on an ordinary Wednesday
 PEAK_LEVELS = (0.5, 0.65, 0.85, 1.05, 1.05, 0.9, 0.7, 0.55)
@@ -26,10 +27,19 @@ class Level(NamedTuple):
 class Scenario(Struct, frozen=True, kw_only=True):
     corridor: Corridor
     demand: Demand = "steady"
+    conditions: Conditions = "street"
     seed: int = 1
     minutes: int | None = None  # measured; None: the demand's own length
     warmup_minutes: int = 15
     start_s: int = DEFAULT_START_S
+
+    @property
+    def imperfections(self) -> Imperfections:
+        return IMPERFECTIONS[self.conditions]
+
+    def told(self) -> Corridor:
+        """The corridor as the system under test believes it to be."""
+        return as_told(self.corridor, self.imperfections, self.seed)
 
     @property
     def measured_s(self) -> int:

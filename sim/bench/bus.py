@@ -1,4 +1,4 @@
-"""MQTT in lockstep. Both transports hand over the same bytes, in the same order, within the same second."""
+"""MQTT in lockstep. Both transports hand over the same bytes, in the same order, at the same simulated time."""
 
 import asyncio
 import contextlib
@@ -28,19 +28,21 @@ def _matches(topic_filter: str, topic: str) -> bool:
 
 
 class MemoryBus:
-    def __init__(self) -> None:
+    def __init__(self, latency_s: float = 0.0) -> None:
+        self._latency_s = latency_s
         self.cut: set[str] = set()  # clients that can neither send nor hear
         self.tap: Callable[[Publication], None] | None = None
         self._up = True
         self._clients: dict[str, _Client] = {}
         self._routes: dict[str, list[str]] = {}
-        self._waiting: list[tuple[str, Publication]] = []
+        self._waiting: list[tuple[float, str, Publication]] = []  # with when each is due
 
     async def start(self) -> None:
         self._up = True
 
     async def stop(self) -> None:
         self._up = False
+        self._waiting.clear()
 
     async def close(self) -> None:
         await self.stop()
@@ -50,9 +52,9 @@ class MemoryBus:
     ) -> None:
         self._clients[name] = _Client(filters, deliver)
 
-    def publish(self, sender: str, publications: Iterable[Publication]) -> None:
+    def publish(self, sender: str, publications: Iterable[Publication], now_s: float) -> None:
         if self._up and sender not in self.cut:
-            self._waiting += [(sender, publication) for publication in publications]
+            self._waiting += [(now_s + self._latency_s, sender, each) for each in publications]
 
     def _hearers(self, topic: str) -> list[str]:
         if topic not in self._routes:
@@ -62,9 +64,12 @@ class MemoryBus:
             ]
         return self._routes[topic]
 
-    async def settle(self) -> None:
-        """Deliver all that was published."""
-        sent, self._waiting = self._waiting, []
+    async def settle(self, now_s: float) -> None:
+        """Deliver all that is due."""
+        sent = [(sender, each) for due_s, sender, each in self._waiting if due_s <= now_s]
+        if not sent:
+            return
+        self._waiting = [each for each in self._waiting if each[0] > now_s]
         inboxes: dict[str, list[Publication]] = {}
         for _, publication in sent:
             if self.tap:
@@ -84,8 +89,8 @@ class MemoryBus:
 class WireBus(MemoryBus):
     """Each client has a connection of its own to a broker on loopback."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, latency_s: float = 0.0) -> None:
+        super().__init__(latency_s)
         self._broker = EmbeddedBroker()
         self._tasks: list[asyncio.Task[None]] = []
         self._arrival = asyncio.Event()

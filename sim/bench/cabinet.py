@@ -37,6 +37,7 @@ class Cabinet(ABC):
     def __init__(self, signal: Signal, measured_from_s: float, tolerance_s: float = 0.05) -> None:
         self.signal = signal
         self.shown = Indications()
+        self.actuations: Sequence[Actuation] = ()  # still to come in this second, in time order
         self.monitor = SafetyMonitor(signal, tolerance_s)
         self.green_s: dict[int, float] = dict.fromkeys(signal.phase_table(), 0.0)  # in the measured time
         self._changed_s = self._measured_from_s = measured_from_s
@@ -57,9 +58,8 @@ class Cabinet(ABC):
         """A link for the edge agent."""
 
     @abstractmethod
-    async def advance(
-        self, time_s: int, actuations: Sequence[Actuation], ped_calls: Sequence[int]
-    ) -> None: ...
+    async def advance(self, time_s: int, ped_calls: Sequence[int]) -> None:
+        """Run to the end of the second whose detections are in `actuations`."""
 
 
 class EmulatedCabinet(Cabinet):
@@ -74,8 +74,17 @@ class EmulatedCabinet(Cabinet):
         server = await stack.enter_async_context(SnmpServer(self.controller))
         return await stack.enter_async_context(SnmpLink(LOOPBACK, server.port, timeout_s=_LOCKSTEP_TIMEOUT_S))
 
-    async def advance(self, time_s: int, actuations: Sequence[Actuation], ped_calls: Sequence[int]) -> None:
-        self.controller.advance(time_s, actuations, ped_calls)
+    def run_to(self, time_s: float) -> None:
+        """Run to an instant within the second, at which a request arrives."""
+        actuations, due = self.actuations, 0
+        while due < len(actuations) and actuations[due].time_s <= time_s:
+            due += 1
+        self.actuations = actuations[due:]
+        self.controller.advance(time_s, actuations[:due])
+
+    async def advance(self, time_s: int, ped_calls: Sequence[int]) -> None:
+        self.controller.advance(time_s, self.actuations, ped_calls)
+        self.actuations = ()
 
 
 class HardwareCabinet(Cabinet):
@@ -112,11 +121,11 @@ class HardwareCabinet(Cabinet):
             raise InputError(f"the controller for signal {self.signal.id}: {error}") from error
         stack.push_async_callback(self._exchange, set(), ())
 
-    async def advance(self, time_s: int, actuations: Sequence[Actuation], ped_calls: Sequence[int]) -> None:
+    async def advance(self, time_s: int, ped_calls: Sequence[int]) -> None:
         for slot in range(1, SLOTS_PER_S + 1):
             end_s = time_s - 1 + slot / SLOTS_PER_S
             seen = set()  # A pulse within one slot is stretched to fill it.
-            for each in actuations:
+            for each in self.actuations:
                 if end_s - 1 / SLOTS_PER_S < max(each.time_s, time_s - 0.999) <= end_s + 1e-6:
                     (self._on.add if each.on else self._on.discard)(each.channel)
                     seen |= {each.channel} if each.on else set()
@@ -136,7 +145,7 @@ class HardwareCabinet(Cabinet):
             ]
         else:
             detectors = (each for _, group in self.signal.lane_groups() for each in group.detectors)
-            called = phase_mask(each.phase for each in detectors if each.phase and each.channel in on)
+            called = phase_mask(phase for each in detectors if each.channel in on for phase in each.phases)
             masks = [
                 (ntcip.PHASE_CONTROL_GROUP_VEH_CALL, self._groups, called),
                 (ntcip.PHASE_CONTROL_GROUP_PED_CALL, self._groups, phase_mask(pressed)),

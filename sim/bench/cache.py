@@ -10,30 +10,52 @@ import msgspec
 
 from sim.bench.result import RunResult
 from sim.bench.spec import RunSpec
-from sim.options import Arm
+from sim.options import FAULTS_OF_BOTH_ARMS, Arm
 
 _ROOT = Path(__file__).resolve().parents[2]
 _LIBRARIES = ("libsumo", "numpy", "numba")
-_STREET = ("corridor", "protocols/ntcip", "sim/bench", "sim/emulator", "sim/traffic")
-_STREET_MODULES = ("sim/options.py", "sim/safety.py", "sim/scenario.py", "sim/wiring.py")
+# What decides any run. The corridor itself is part of a run's key, so the code that read it is not here.
+_STREET = (
+    *(f"corridor/{name}.py" for name in ("arterial", "checks", "geometry", "model", "plan")),
+    *(f"sim/bench/{name}.py" for name in ("cabinet", "loop", "observers", "result")),
+    *(f"sim/{name}.py" for name in ("conditions", "safety", "scenario", "wiring")),
+    *("protocols/ntcip/objects.py", "sim/emulator", "sim/traffic"),
+)
+_SYSTEM = (
+    *(
+        "coordinator/optimizer",
+        "coordinator/stages",
+        "corridor",
+        "edge_agent",
+        "protocols",
+        "sim/roadside.py",
+    ),
+    *(f"sim/bench/{name}.py" for name in ("bus", "cable", "system")),
+)
 _ARM_SOURCES: dict[Arm, tuple[str, ...]] = {
     "baseline": (),
-    "adaptive": ("coordinator", "edge_agent", "protocols", "sim/faults.py", "sim/roadside.py"),
-    "retimed": ("coordinator", "sim/comparators"),
+    "adaptive": _SYSTEM,
+    "retimed": ("coordinator/optimizer", "corridor"),
     "webster": ("sim/comparators",),
     "nema": ("sim/comparators",),
     "free": ("sim/comparators",),
-    "max-pressure": ("sim/comparators",),
+    "max-pressure": ("sim/comparators", *_SYSTEM),
 }
 
 
+def code_version(spec: RunSpec) -> str:
+    """A digest of the code that a run executes. An edit to the edge or the coordinator leaves baselines valid."""
+    own = () if spec.plans else _ARM_SOURCES[spec.arm]
+    faulted = spec.fault and (spec.arm == "adaptive" or spec.fault in FAULTS_OF_BOTH_ARMS)
+    return _digest((*_STREET, *own, *(("sim/bench/faults.py",) if faulted else ())))
+
+
 @functools.cache
-def code_version(arm: Arm) -> str:
-    """A digest of the code that an arm runs. An edit to the optimizer leaves baselines valid."""
+def _digest(sources: tuple[str, ...]) -> str:
     digest = hashlib.sha256()
     for library in _LIBRARIES:
         digest.update(importlib.metadata.version(library).encode())
-    for source in (*_STREET, *_STREET_MODULES, *_ARM_SOURCES[arm]):
+    for source in sources:
         path = _ROOT / source
         for file in sorted(path.rglob("*.py")) if path.is_dir() else [path]:
             digest.update(file.read_bytes())
@@ -60,4 +82,4 @@ class RunCache:
         unfinished.replace(path)
 
     def _path(self, spec: RunSpec) -> Path:
-        return self._directory / f"{spec.key()}-{code_version(spec.arm)}.json"
+        return self._directory / f"{spec.key()}-{code_version(spec)}.json"

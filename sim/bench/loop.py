@@ -6,7 +6,7 @@ import logging
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
 from statistics import fmean
@@ -16,6 +16,7 @@ import structlog
 from msgspec import structs
 
 from coordinator.optimizer.retime import retime
+from corridor.model import Signal
 from protocols.eventlog import EventLog
 from sim.bench.cabinet import Cabinet, EmulatedCabinet, HardwareCabinet
 from sim.bench.faults import FaultInjector
@@ -34,6 +35,18 @@ _HARDWARE_LEAD_S = 4  # for building the network, before the wall clock starts t
 _STANDING_HORIZON_S = 30
 # In these, SUMO times the signals itself and there are no cabinets.
 _SUMO_ARMS: dict[str, Programs] = {"webster": webster_programs, "nema": nema_programs}
+
+
+def _programmed(spec: RunSpec) -> Sequence[Signal]:
+    """The signals, with the plans that their controllers hold."""
+    signals = spec.scenario.corridor.signals
+    if spec.arm != "retimed":
+        return signals
+    plans = spec.plans or [each.plan for each in retime(spec.scenario.told(), spec.tuning).corridor.signals]
+    return [
+        structs.replace(signal, plan=plan, coordinated=True)
+        for signal, plan in zip(signals, plans, strict=True)
+    ]
 
 
 class Bench:
@@ -72,11 +85,8 @@ class Bench:
             scenario, folder, spec.penetration if self.system else 0.0, programs=self._programs
         )
         self._red_ends = RedEnds(self.traffic)
-        corridor = (
-            retime(scenario.corridor, spec.tuning).corridor if spec.arm == "retimed" else scenario.corridor
-        )
         hardware = {each.signal: each for each in spec.hardware}
-        for signal in () if self._programs else corridor.signals:
+        for signal in () if self._programs else _programmed(spec):
             cabinet: Cabinet
             if signal.id in hardware:
                 cabinet = HardwareCabinet(signal, hardware[signal.id], scenario.measured_from_s)
@@ -109,9 +119,11 @@ class Bench:
         time_s, actuations, ped_calls, fixes = self.traffic.step(
             {key: each.shown for key, each in cabinets.items()}
         )
-        moves = [
-            each.advance(time_s, actuations[key], ped_calls.get(key, ())) for key, each in cabinets.items()
-        ]
+        for key, each in cabinets.items():
+            each.actuations = actuations[key]
+        if self.system:
+            await self.system.catch_up(time_s)
+        moves = [each.advance(time_s, ped_calls.get(key, ())) for key, each in cabinets.items()]
         if self.spec.hardware:
             await asyncio.gather(*moves)
         else:

@@ -58,7 +58,7 @@ def run_many(
     with _cluster(scheduler) if scheduler and waiting else _threads(jobs) as executor:
         try:
             futures = {
-                executor.submit(_run_on_worker, spec, code_version(spec.arm))
+                executor.submit(_run_on_worker, spec, code_version(spec))
                 if scheduler
                 else executor.submit(run_apart, spec, watch(key)): key
                 for key, spec in waiting.items()
@@ -114,7 +114,7 @@ def _child(spec: RunSpec, parent: "Connection[object, object]") -> None:
 
 
 def _run_on_worker(spec: RunSpec, version: str) -> RunResult:
-    if code_version(spec.arm) != version:
+    if code_version(spec) != version:
         raise InputError("--scheduler: a Dask worker has another version of tscs or its libraries")
     # Dask starts its workers as daemons, which multiprocessing does not allow to have children.
     multiprocessing.current_process().daemon = False

@@ -7,8 +7,20 @@ import msgspec
 from msgspec import Struct, structs
 
 from coordinator.optimizer.tuning import Tuning
+from corridor.model import Corridor, as_built
+from corridor.plan import Plan
+from protocols.messages import Scheme
 from sim.emulator import EmulatorOptions
-from sim.options import DEFAULT_DELIVERY, DEFAULT_PENETRATION, ActiveDelivery, Arm, Fault, Transport
+from sim.options import (
+    DEFAULT_DELIVERY,
+    DEFAULT_PENETRATION,
+    FAULTS_OF_BOTH_ARMS,
+    ActiveDelivery,
+    Arm,
+    Detection,
+    Fault,
+    Transport,
+)
 from sim.scenario import Scenario
 
 
@@ -25,15 +37,34 @@ class RunSpec(Struct, frozen=True, kw_only=True):
     scenario: Scenario
     arm: Arm = "adaptive"
     tuning: Tuning = Tuning()  # for the adaptive and retimed arms
+    plans: tuple[Plan, ...] = ()  # for the retimed arm, one for each signal, in place of the optimizer's
     emulator: EmulatorOptions = EmulatorOptions()
     hardware: tuple[Hardware, ...] = ()  # with any, the run starts now and keeps to the wall clock
     record: bool = False  # keep trajectories, greens and queues for a report
     event_folder: str | None = None  # for the emulators' high-resolution logs
     # The rest matters to the adaptive arm alone.
+    detectors: Detection = "with-loops"
     penetration: float = DEFAULT_PENETRATION
     delivery: ActiveDelivery = DEFAULT_DELIVERY
     transport: Transport = "memory"
     fault: Fault | None = None
+
+    @property
+    def edge_delivery(self) -> ActiveDelivery:
+        return "pattern" if self.tuning.chosen_scheme == "pattern" else self.delivery
+
+    @property
+    def scheme(self) -> Scheme:
+        """The one that runs: an edge that may write only patterns can follow no other."""
+        return "pattern" if self.edge_delivery == "pattern" else self.tuning.chosen_scheme
+
+    def told(self) -> Corridor:
+        """The system's copy of the file. Assumed loops only count, so as built it need only not know of them."""
+        corridor = self.scenario.told()
+        return as_built(corridor) if self.detectors == "as-built" else corridor
+
+    def with_scheme(self, scheme: Scheme | None) -> "RunSpec":
+        return structs.replace(self, tuning=structs.replace(self.tuning, scheme=scheme)) if scheme else self
 
     def on_seeds(self, seeds: Iterable[int]) -> list["RunSpec"]:
         """One for each seed. The first is recorded, for the report."""
@@ -43,7 +74,7 @@ class RunSpec(Struct, frozen=True, kw_only=True):
         ]
 
     def baseline(self) -> "RunSpec":
-        return structs.replace(self, arm="baseline", transport="memory")
+        return structs.replace(self, arm="baseline", transport="memory", plans=())
 
     def key(self) -> str:
         """Equal for two specs that differ only in what their arm ignores."""
@@ -51,11 +82,12 @@ class RunSpec(Struct, frozen=True, kw_only=True):
         if self.arm != "adaptive":
             spec = structs.replace(
                 self,
-                tuning=self.tuning if self.arm == "retimed" else Tuning(),
+                tuning=self.tuning if self.arm == "retimed" and not self.plans else Tuning(),
+                detectors="with-loops",
                 penetration=0.0,
                 delivery="pattern",
                 transport="memory",
-                fault=None,
+                fault=self.fault if self.fault in FAULTS_OF_BOTH_ARMS else None,
             )
         return hashlib.sha256(msgspec.json.encode(spec)).hexdigest()[:32]
 
@@ -64,5 +96,5 @@ class RunSpec(Struct, frozen=True, kw_only=True):
 
     def __str__(self) -> str:
         scenario = self.scenario
-        arm = f"adaptive at {self.penetration:.0%}" if self.arm == "adaptive" else self.arm
+        arm = f"{self.scheme} at {self.penetration:.0%}" if self.arm == "adaptive" else self.arm
         return f"{scenario.corridor.id}, {scenario.demand}, seed {scenario.seed}, {arm}"

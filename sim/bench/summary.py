@@ -6,9 +6,11 @@ from typing import Any
 
 import msgspec
 
+from sim.bench.harm import harms
 from sim.bench.intervals import Estimate, change_pct, estimate
 from sim.bench.result import ControlResult, RunResult
 from sim.bench.spec import RunSpec
+from sim.traffic.measures import by_movement, mean_delay_s
 
 FORMAT_VERSION = 1
 STREETS = {"major": True, "minor": False, "total": None}
@@ -41,7 +43,39 @@ def _worst_movement(results: Sequence[RunResult]) -> dict[str, Any] | None:
     return {"signal": worst.signal, "group": worst.group, "turn": worst.turn, "delay_s": round(delay_s, 2)}
 
 
+def travel_times_s(results: Sequence[RunResult]) -> dict[str, float | None]:
+    """None in a direction that no vehicle drove from end to end."""
+    found = {}
+    for place, name in enumerate(("forward", "backward")):
+        times_s = [time_s for each in results for time_s in each.traffic.end_to_end_s[place]]
+        found[name] = round(fmean(times_s), 1) if times_s else None
+    return found
+
+
+def _movements(results: Sequence[RunResult]) -> list[dict[str, Any]]:
+    rows = []
+    for (signal, name), parts in by_movement(each.traffic for each in results).items():
+        passages = sum(each.passages for each in parts)
+        delay_s = round(mean_delay_s(parts), 2) if passages else None
+        rows.append(
+            {
+                "signal": signal,
+                "movement": name,
+                "vehicles": round(passages / len(results), 1),
+                "delay_s": delay_s,
+            }
+        )
+    return rows
+
+
 def _arm(results: Sequence[RunResult]) -> dict[str, Any]:
+    runs = [each.traffic for each in results]
+    from_indications = {
+        "ped_wait_s": round(fmean(each.ped_wait_s for each in runs), 2),
+        "longest_red_s": max(each.longest_red_s for each in runs),
+        "longest_ped_wait_s": max(each.longest_ped_wait_s for each in runs),
+        "dilemma_zone_vehicles": sum(each.dilemma_vehicles for each in runs),
+    }
     delays = {f"{name}_delay_s": estimate(delays_s(results, major)) for name, major in STREETS.items()}
     return {
         **{name: round(each.mean, 2) for name, each in delays.items()},
@@ -49,18 +83,23 @@ def _arm(results: Sequence[RunResult]) -> dict[str, Any]:
         "vehicles": round(fmean(each.traffic.vehicles for each in results)),
         "teleports": sum(each.traffic.teleports for each in results),
         "stopped_share": round(fmean(each.traffic.stopped_share() for each in results), 3),
-        "ped_wait_s": round(fmean(each.traffic.ped_wait_s for each in results), 2),
+        **(from_indications if runs[0].watched else dict.fromkeys(from_indications)),
+        "passages_over_150_s": sum(each.long_passages for each in runs),
+        "trip_delay_s": round(fmean(each.trip_delay_s for each in runs), 2),
+        "travel_time_s": travel_times_s(results),
         "worst_movement": _worst_movement(results),
+        "movements": _movements(results),
     }
 
 
 def summarize(
     specs: Sequence[RunSpec], before: Sequence[RunResult], after: Sequence[RunResult]
 ) -> dict[str, Any]:
-    """`specs` are those of the adaptive arm. Counts of events are totals over the seeds; the rest are means."""
+    """`specs` are those of the adaptive arm. Counts of events are totals over the seeds; longest waits are maxima."""
     spec, scenario, change = specs[0], specs[0].scenario, changes(before, after)
     controls = [each.control for each in after if each.control]
     violations = [text for each in (*before, *after) for text in each.violations]
+    harm, assumed = harms(before, after), scenario.corridor.assumed_loops()
 
     def mean(read: Callable[[ControlResult], float]) -> float:
         return round(fmean([read(each) for each in controls] or [0.0]), 2)
@@ -69,16 +108,25 @@ def summarize(
         "format": FORMAT_VERSION,
         "corridor": scenario.corridor.id,
         "demand": scenario.demand,
+        "conditions": scenario.conditions,
+        "detectors": spec.detectors if assumed else "as-built",
+        "assumed_loops": assumed if spec.detectors == "with-loops" else 0,
         "minutes": scenario.measured_s // 60,
         "seeds": [each.scenario.seed for each in specs],
         "arm": spec.arm,
         "penetration": spec.penetration,
-        "delivery": spec.delivery,
+        "scheme": spec.scheme if spec.arm == "adaptive" else None,
+        "delivery": spec.edge_delivery,
         "transport": spec.transport,
         "baseline": _arm(before),
         "adaptive": _arm(after),
         "change_pct": {name: round(each.mean, 2) for name, each in change.items()},
         "change_ci95_pct": {name: _rounded(each.ci95) for name, each in change.items()},
+        "no_harm": not harm,
+        "harm": [
+            each._replace(baseline=round(each.baseline, 2), adaptive=round(each.adaptive, 2))._asdict()
+            for each in harm
+        ],
         "plans_applied": sum(len(each.plans) for each in controls),
         "plans_by_signal": {
             str(signal.id): sum(plan.signal == signal.id for each in controls for plan in each.plans)

@@ -41,7 +41,7 @@ def calibrate(
     cache: Path | None = None,
 ) -> list[Finding]:
     corridor, obstacle = scenario.corridor, nema.obstacle(scenario.corridor)
-    plain = structs.replace(scenario, corridor=nema.common_ground(corridor))
+    plain = structs.replace(scenario, corridor=nema.common_ground(corridor), conditions="ideal")
     arms = [RunSpec(scenario=scenario, arm="baseline")]
     arms += [] if obstacle else [RunSpec(scenario=plain, arm="baseline"), RunSpec(scenario=plain, arm="nema")]
     specs = [structs.replace(each, record=False) for arm in arms for each in arm.on_seeds(seeds)]

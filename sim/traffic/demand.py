@@ -12,6 +12,8 @@ from sim.traffic.network import write_xml, xml
 from sim.traffic.streets import Road, Streets, Way
 
 CAR_LENGTH_M = 5.0
+HEAVY_LENGTH_M = 12.0
+DEFAULT_HEAVY_SHARE = 0.02
 STANDING_GAP_M = 2.5
 SPEED_SPREAD = 0.06  # standard deviation, as a share of the limit
 HEADWAY_SPREAD = 0.12  # half the range of drivers' time gaps, as a share of the mean
@@ -29,6 +31,7 @@ _DRIVER = {
     "lcAssertive": 2,
     "lcOvertakeRight": 1,
 }
+_HEAVY_DRIVER = _DRIVER | {"accel": 1.3}
 
 
 class Trip(NamedTuple):
@@ -37,6 +40,11 @@ class Trip(NamedTuple):
     speed_factor: float
     headway_factor: float
     connected_rank: float  # it is connected if the penetration is above this
+    heavy: bool = False
+
+    @property
+    def length_m(self) -> float:
+        return HEAVY_LENGTH_M if self.heavy else CAR_LENGTH_M
 
 
 class PedCall(NamedTuple):
@@ -45,13 +53,21 @@ class PedCall(NamedTuple):
     phase: int
 
 
-def headway_tau_s(way: Way) -> float:
+def heavy_share(scenario: Scenario, road: Road) -> float:
+    if not scenario.imperfections.heavy_vehicles:
+        return 0.0
+    share = road.approach.heavy_share
+    return DEFAULT_HEAVY_SHARE if share is None else share
+
+
+def headway_tau_s(way: Way, heavy: float = 0.0) -> float:
     """The time gap at which SUMO's drivers discharge at the lane group's saturation flow.
 
     A headway is the gap plus the time to cover a car and its standing gap. The last terms are fitted to SUMO:
     on a fast street a queue that is still gathering pace runs closer than a steady stream.
+    A saturation flow already allows for the share that is `heavy`, each as two cars, so cars keep closer.
     """
-    headway_s = 3600 * way.group.lanes / way.group.sat_flow_vph
+    headway_s = 3600 * way.group.lanes / way.group.sat_flow_vph / (1 + heavy)
     return (
         headway_s
         - (CAR_LENGTH_M + STANDING_GAP_M) / way.speed_mps
@@ -88,14 +104,16 @@ def make_trips(scenario: Scenario, streets: Streets) -> list[Trip]:
     trips = []
     for index, road in enumerate(streets.roads):
         chance = random.Random(f"trips {scenario.seed} {index}")
+        kinds, heavy = random.Random(f"kinds {scenario.seed} {index}"), heavy_share(scenario, road)
         for level in scenario.levels():
             scale = {heavier: level.heavier, -heavier: level.lighter, 0: level.other}[directions[id(road)]]
             rate_vph = scale * (road.approach.volume_vph - sent[id(road)])
             for depart_s in _arrivals_s(chance, rate_vph, level.start_s, level.end_s):
                 speed_factor = 1 + SPEED_SPREAD * min(max(chance.gauss(), -2), 2)
                 headway_factor = 1 + HEADWAY_SPREAD * chance.uniform(-1, 1)
+                taken, rank = tuple(route(road, chance)), chance.random()
                 trips.append(
-                    Trip(depart_s, tuple(route(road, chance)), speed_factor, headway_factor, chance.random())
+                    Trip(depart_s, taken, speed_factor, headway_factor, rank, kinds.random() < heavy)
                 )
     return sorted(trips, key=lambda trip: trip.depart_s)
 
@@ -117,13 +135,16 @@ def make_ped_calls(scenario: Scenario) -> list[PedCall]:
 
 def write_routes(trips: list[Trip], path: Path) -> Path:
     """A vehicle's name is its place in `trips`."""
-    elements = [xml("vType", id="car", length=CAR_LENGTH_M, minGap=STANDING_GAP_M, **_DRIVER)]
+    elements = [
+        xml("vType", id="car", length=CAR_LENGTH_M, minGap=STANDING_GAP_M, **_DRIVER),
+        xml("vType", id="heavy", length=HEAVY_LENGTH_M, minGap=STANDING_GAP_M, **_HEAVY_DRIVER),
+    ]
     for index, trip in enumerate(trips):
         edges = [edge.id for way in trip.ways for edge in (*(s.edge for s in way.road.sections), way.exit)]
         vehicle = xml(
             "vehicle",
             id=index,
-            type="car",
+            type="heavy" if trip.heavy else "car",
             depart=int(trip.depart_s),
             speedFactor=f"{trip.speed_factor:.3f}",
             departLane="best",

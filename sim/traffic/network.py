@@ -12,7 +12,7 @@ import sumo
 
 from corridor.errors import InputError
 from corridor.geometry import Point, bearing_deg, moved
-from corridor.model import LANE_WIDTH_M, Detector, Movement
+from corridor.model import LANE_WIDTH_M, Detector, LaneGroup, Movement, Signal
 from sim.traffic.heads import every_green, link_states
 from sim.traffic.streets import Edge, Road, Streets, Way
 
@@ -29,6 +29,8 @@ class Loop(NamedTuple):
     signal: int
     channel: int
     at_stop_bar: bool
+    only_counts: bool = False
+    only_caller: bool = False  # A vehicle that it missed would wait for ever.
 
 
 def write_xml(path: Path, root: str, children: Iterable[Element]) -> Path:
@@ -176,10 +178,25 @@ def build_loops(streets: Streets, path: Path) -> list[Loop]:
         for group in road.approach.lane_groups:
             for detector in group.detectors:
                 name = f"{road.signal.id}.{detector.channel}"
-                loops.append(Loop(name, road.signal.id, detector.channel, detector.setback_m < _STOP_BAR_M))
+                at_stop_bar, only_counts = detector.setback_m < _STOP_BAR_M, detector.phase is None
+                only_caller = _only_caller(road.signal, group, detector)
+                loops.append(
+                    Loop(name, road.signal.id, detector.channel, at_stop_bar, only_counts, only_caller)
+                )
                 elements.append(_loop(name, road, road.lanes_of(group)[detector.lane], detector))
     write_xml(path, "additional", elements)
     return loops
+
+
+def _only_caller(signal: Signal, group: LaneGroup, detector: Detector) -> bool:
+    """An advance loop that calls a phase with no recall, in a lane whose stop bar has no zone to call it."""
+    phase = signal.phase_table().get(detector.phase or 0)
+    if phase is None or not detector.calls or phase.recall != "none":
+        return False
+    return not any(
+        each.lane == detector.lane and each.phase and each.calls and each.setback_m < _STOP_BAR_M
+        for each in group.detectors
+    )
 
 
 def _loop(name: str, road: Road, lane: int, detector: Detector) -> Element:

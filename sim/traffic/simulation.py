@@ -1,28 +1,28 @@
 """SUMO, one second at a time. libsumo is global, so a process can hold only one `Traffic`."""
 
 import math
-import random
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import libsumo
 
+from corridor.arterial import direction
 from sim.scenario import Scenario
 from sim.traffic import demand
+from sim.traffic.detectors import Detectors
 from sim.traffic.heads import link_states
-from sim.traffic.measures import MovementResult, TrafficResult
+from sim.traffic.measures import SPREAD_STEP_S, SPREAD_STEPS, MovementResult, TrafficResult
 from sim.traffic.network import build_loops, build_network, signal_links
 from sim.traffic.streets import Road, Streets, Way
+from sim.traffic.waits import Pedestrians, RedWaits
 from sim.wiring import Actuation, Indications, VehicleFix
 
 STANDING_MPS = 1.4  # 5 km/h
 TELEPORT_AFTER_S = 600
 MIN_TAU_S = 1.0  # With a shorter time gap than the step, SUMO's drivers collide.
-# SUMO's loops miss a vehicle that enters from the side, and its call is lost. So over a stop-bar zone, where
-# the street has solid lines too, a driver changes lane only if the route needs it.
-_NEEDED_CHANGES, _ANY_CHANGES = 0b0110_0000_0001, 0b0110_0101_0101
+DILEMMA_ZONE_S = (2.5, 5.5)  # from the stop line at the start of yellow
+QUEUED_SPEED_SHARE = 0.5  # A driver below this share of the street's speed is in a queue, and in no dilemma.
 SUMO_OPTIONS = (
     *("--no-step-log", "--no-warnings", "--duration-log.disable", "--xml-validation", "never"),
     *("--time-to-teleport", str(TELEPORT_AFTER_S), "--collision.action", "none", "--eager-insert"),
@@ -64,25 +64,39 @@ class Traffic:
         self.streets = streets = Streets(scenario.corridor)
         self.time_s = scenario.start_s
         self.trips = demand.make_trips(scenario, streets)
-        self._scenario, self._penetration, self._missed_share = scenario, penetration, missed_share
+        self._scenario, self._penetration = scenario, penetration
         self._warmup_s = scenario.measured_from_s - scenario.start_s
-        self._loops = build_loops(streets, folder / "loops.add.xml")
-        self._over: list[dict[str, bool]] = [
-            {} for _ in self._loops
-        ]  # the vehicles on each, and if it sees them
-        self._chance = random.Random(f"misses {scenario.seed}")
+        self._watched = programs is None
+        imperfections = scenario.imperfections
+        if missed_share:
+            imperfections = imperfections._replace(missed_share=missed_share)
+        loops = build_loops(streets, folder / "loops.add.xml")
+        signals = (signal.id for signal in scenario.corridor.signals)
+        self._detectors = Detectors(loops, signals, imperfections, scenario.seed)
         owners = scenario.corridor.node_owners()
         self._heads = [(str(node), owners[node].id, links) for node, links in signal_links(streets).items()]
+        self._links = {
+            str(node): [way for way in streets.ways if way.road.node == node for _ in way.lanes]
+            for node in signal_links(streets)
+        }
         self._shown: dict[str, Indications] = {}
         self._states: dict[tuple[str, Indications], str] = {}
         self._leaving: dict[str, tuple[str, ...]] = {edge.id: () for edge in streets.exits.values()}
         self._vehicles: dict[str, _Vehicle] = {}
-        self._connected: dict[str, int] = {}
-        self._taus_s = {id(way): demand.headway_tau_s(way) for way in streets.ways}
+        self._connected: dict[str, tuple[int, float]] = {}
+        self._taus_s = {
+            id(way): demand.headway_tau_s(way, demand.heavy_share(scenario, way.road)) for way in streets.ways
+        }
         self._results = {id(way): _empty_result(way) for way in streets.ways}
-        self._ped_calls = deque(demand.make_ped_calls(scenario))
-        self._walkers: dict[tuple[int, int], list[int]] = {}
-        self._ped_waits_s: list[int] = []
+        self._pedestrians = Pedestrians(
+            demand.make_ped_calls(scenario), scenario.start_s, scenario.measured_from_s
+        )
+        self._red_waits = RedWaits(streets, self._results, scenario.measured_from_s)
+        self._spread = [0] * SPREAD_STEPS
+        self._end_to_end_s: dict[int, list[int]] = {1: [], -1: []}
+        self._directions = {
+            id(road): direction(scenario.corridor, road.signal, road.approach) for road in streets.roads
+        }
         self._teleports = 0
         network, routes = (
             build_network(streets, folder),
@@ -100,35 +114,37 @@ class Traffic:
         """Show these for one second. A signal that is not named is left to SUMO's own program."""
         for node, signal, movements in self._heads:
             shown = indications.get(signal)
-            if shown is not None and shown is not self._shown.get(node):
+            if shown is not None and shown is not (before := self._shown.get(node)):
                 self._shown[node] = shown
                 if (node, shown) not in self._states:
                     self._states[node, shown] = link_states(movements, shown)
                 libsumo.trafficlight.setRedYellowGreenState(node, self._states[node, shown])
-        self._serve_walkers(indications)
+                if before and shown.yellow and self.time_s >= self._scenario.measured_from_s:
+                    self._count_dilemmas(node, self._states[node, before], self._states[node, shown])
+        self._pedestrians.serve(self.time_s, indications)
+        self._red_waits.step(self.time_s, indications)
         libsumo.simulationStep()
         self.time_s += 1
         self._teleports += libsumo.simulation.getStartingTeleportNumber()
         self._follow_vehicles()
-        return TrafficStep(self.time_s, self._actuations(), self._press_buttons(), list(self._fixes()))
+        actuations = self._detectors.step(self._scenario.start_s, self.time_s, self._vehicles)
+        return TrafficStep(self.time_s, actuations, self._pedestrians.press(self.time_s), list(self._fixes()))
 
-    def _serve_walkers(self, indications: Mapping[int, Indications]) -> None:
-        for signal, phase in [key for key in self._walkers if key[0] in indications]:
-            if indications[signal].walk >> (phase - 1) & 1:
-                self._note_waits(self._walkers.pop((signal, phase)))
-
-    def _note_waits(self, since_s: list[int]) -> None:
-        self._ped_waits_s += [
-            self.time_s - each for each in since_s if each >= self._scenario.measured_from_s
-        ]
-
-    def _press_buttons(self) -> dict[int, list[int]]:
-        pressed: dict[int, list[int]] = {}
-        while self._ped_calls and self._scenario.start_s + self._ped_calls[0].time_s <= self.time_s:
-            _, signal, phase = self._ped_calls.popleft()
-            self._walkers.setdefault((signal, phase), []).append(self.time_s)
-            pressed.setdefault(signal, []).append(phase)
-        return pressed
+    def _count_dilemmas(self, node: str, before: str, now: str) -> None:
+        ended = {
+            id(way): way.road
+            for way, old, new in zip(self._links[node], before, now, strict=True)
+            if new == "y" != old and way.movement.turn == "through"
+        }
+        for road in {id(road): road for road in ended.values()}.values():
+            for name, way in self.vehicles_on(road):
+                if id(way) in ended:
+                    speed_mps = libsumo.vehicle.getSpeed(name)
+                    if speed_mps >= QUEUED_SPEED_SHARE * road.approach.speed_mps:
+                        ahead = libsumo.vehicle.getNextTLS(name)
+                        self._results[id(way)].dilemma_vehicles += bool(ahead) and (
+                            DILEMMA_ZONE_S[0] <= ahead[0][2] / speed_mps <= DILEMMA_ZONE_S[1]
+                        )
 
     def _follow_vehicles(self) -> None:
         elapsed_s, vehicles = self.time_s - self._scenario.start_s, self._vehicles
@@ -139,7 +155,7 @@ class Traffic:
             )
             self._set_gap(name, vehicles[name])
             if trip.connected_rank < self._penetration:
-                self._connected[name] = int(name)
+                self._connected[name] = int(name), trip.length_m
         on_edge = libsumo.edge.getLastStepVehicleIDs
         for edge, before in self._leaving.items():
             now = on_edge(edge)
@@ -152,6 +168,18 @@ class Traffic:
             vehicle = vehicles.pop(name)
             self._pass_gate(name, vehicle, vehicle.trip.ways[-1].exit.id)
             self._connected.pop(name, None)
+            if vehicle.measured and (way := self._end_to_end(vehicle.trip.ways)):
+                self._end_to_end_s[way].append(elapsed_s - 1 - int(vehicle.trip.depart_s))
+
+    def _end_to_end(self, ways: tuple[Way, ...]) -> int:
+        """The direction of a trip along the whole arterial, or 0."""
+        signals, last = self._scenario.corridor.signals, ways[-1]
+        if len(ways) < len(signals) or len({way.road.signal.id for way in ways}) < len(signals):
+            return 0
+        turns = {each.turn for group in last.road.approach.lane_groups for each in group.movements}
+        directions = {self._directions[id(way.road)] for way in ways}
+        straight_on = last.movement.turn == "through" or "through" not in turns
+        return directions.pop() if len(directions) == 1 and straight_on else 0
 
     def _set_gap(self, name: str, vehicle: _Vehicle) -> None:
         tau_s = self._taus_s[id(vehicle.trip.ways[vehicle.index])] * vehicle.trip.headway_factor
@@ -169,57 +197,25 @@ class Traffic:
 
     def _charge(self, name: str, vehicle: _Vehicle) -> None:
         if vehicle.measured:
-            result = self._results[id(vehicle.trip.ways[vehicle.index])]
             lost_s, waited_s = (
                 libsumo.vehicle.getTimeLoss(name),
                 libsumo.vehicle.getAccumulatedWaitingTime(name),
             )
-            result.passages += 1
-            result.delay_s += lost_s - vehicle.lost_s
-            result.stopped += waited_s > vehicle.waited_s
+            self._note(vehicle.trip.ways[vehicle.index], lost_s - vehicle.lost_s, waited_s > vehicle.waited_s)
             vehicle.lost_s, vehicle.waited_s = lost_s, waited_s
 
-    def _actuations(self) -> dict[int, list[Actuation]]:
-        found: dict[int, list[Actuation]] = {signal.id: [] for signal in self._scenario.corridor.signals}
-        read, start_s, last_s = libsumo.inductionloop.getVehicleData, self._scenario.start_s, self.time_s
-        for loop, over in zip(self._loops, self._over, strict=True):
-            passing = read(loop.id)
-            if not (passing or over) or (
-                len(passing) == len(over) == 1 and passing[0][3] < 0 and passing[0][0] in over
-            ):
-                continue
-            changes = [
-                (float(last_s), name, False) for name in over if all(name != each[0] for each in passing)
-            ]
-            for name, _, entered_s, left_s, _ in passing:
-                if name not in over and not 0 <= left_s <= last_s - 1 - start_s:
-                    changes.append((start_s + entered_s, name, True))
-                elif name not in over:
-                    continue
-                if left_s >= 0:
-                    changes.append((start_s + max(left_s, entered_s + 1e-3), name, False))
-            for time_s, name, entering in sorted(changes):
-                was_on = any(over.values())
-                if entering:
-                    over[name] = not self._missed_share or self._chance.random() >= self._missed_share
-                else:
-                    del over[name]
-                if loop.at_stop_bar and name in self._vehicles:
-                    libsumo.vehicle.setLaneChangeMode(name, _NEEDED_CHANGES if entering else _ANY_CHANGES)
-                if any(over.values()) != was_on:
-                    found[loop.signal].append(Actuation(time_s, loop.channel, not was_on))
-        for actuations in found.values():
-            actuations.sort()
-        return found
+    def _note(self, way: Way, delay_s: float, stopped: bool) -> None:
+        self._results[id(way)].add(delay_s, stopped)
+        self._spread[min(int(max(delay_s, 0) // SPREAD_STEP_S), SPREAD_STEPS - 1)] += 1
 
     def _fixes(self) -> Iterator[VehicleFix]:
         vehicle = libsumo.vehicle
-        for name, number in self._connected.items():
+        for name, (number, length_m) in self._connected.items():
             (x_m, y_m), heading_deg = vehicle.getPosition(name), vehicle.getAngle(name)
             if abs(x_m) < 1e8:  # not in the middle of a teleport
-                angle, half_m = math.radians(heading_deg), demand.CAR_LENGTH_M / 2
+                angle, half_m = math.radians(heading_deg), length_m / 2
                 x_m, y_m = x_m - half_m * math.sin(angle), y_m - half_m * math.cos(angle)
-                yield VehicleFix(number, x_m, y_m, vehicle.getSpeed(name), heading_deg, demand.CAR_LENGTH_M)
+                yield VehicleFix(number, x_m, y_m, vehicle.getSpeed(name), heading_deg, length_m)
 
     def vehicles_on(self, road: Road) -> Iterator[tuple[str, Way]]:
         """Each vehicle between the junction upstream and the stop line, and the way that it will take."""
@@ -244,19 +240,18 @@ class Traffic:
         for name in libsumo.simulation.getPendingVehicles():
             trip = self.trips[int(name)]
             if trip.depart_s >= self._warmup_s:
-                result = self._results[id(trip.ways[0])]
-                result.passages += 1
-                result.stopped += 1
-                result.delay_s += self.time_s - self._scenario.start_s - int(trip.depart_s)
-        for since_s in self._walkers.values():
-            self._note_waits(since_s)
+                self._note(trip.ways[0], self.time_s - self._scenario.start_s - int(trip.depart_s), True)
+        self._red_waits.finish(self.time_s)
         libsumo.close()
         return TrafficResult(
             movements=list(self._results.values()),
+            crossings=self._pedestrians.finish(self.time_s) if self._watched else [],
+            measured_s=self._scenario.measured_s,
             vehicles=sum(trip.depart_s >= self._warmup_s for trip in self.trips),
             teleports=self._teleports,
-            ped_calls=len(self._ped_waits_s),
-            ped_wait_s=sum(self._ped_waits_s) / max(len(self._ped_waits_s), 1),
+            spread=self._spread,
+            end_to_end_s=(self._end_to_end_s[1], self._end_to_end_s[-1]),
+            watched=self._watched,
         )
 
 

@@ -26,6 +26,8 @@ def run(
     minutes: bench.Minutes = None,
     warmup_minutes: bench.Warmup = 15,
     transport: Annotated[Transport, typer.Option(help="Real sockets on loopback, or none.")] = "memory",
+    conditions: bench.ConditionsOption = "street",
+    scheme: bench.SchemeOption = None,
     delivery: bench.DeliveryOption = DEFAULT_DELIVERY,
     fault: Annotated[Fault | None, typer.Option(help="Done to the adaptive arm, then repaired.")] = None,
     arm: Annotated[Arm, typer.Option(help="What is compared with the baseline.")] = "adaptive",
@@ -61,7 +63,13 @@ def run(
     corridor = load_corridor(corridor_file)
     community = read_secret(str(community_file), Path()) if community_file else "public"
     spec = RunSpec(
-        scenario=Scenario(corridor=corridor, demand=demand, minutes=minutes, warmup_minutes=warmup_minutes),
+        scenario=Scenario(
+            corridor=corridor,
+            demand=demand,
+            conditions=conditions,
+            minutes=minutes,
+            warmup_minutes=warmup_minutes,
+        ),
         arm=arm,
         tuning=load_tuning(tuning_file),
         emulator=load_options(emulator_file),
@@ -71,7 +79,7 @@ def run(
         delivery=delivery,
         transport=transport,
         fault=fault,
-    )
+    ).with_scheme(scheme)
     for each in spec.hardware:
         corridor.signal(each.signal)
     numbers = whole_numbers(seeds, "--seeds")

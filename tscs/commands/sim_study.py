@@ -21,13 +21,18 @@ def study(
     demand: bench.DemandOption = "steady",
     minutes: bench.Minutes = None,
     warmup_minutes: bench.Warmup = 15,
+    conditions: bench.ConditionsOption = "street",
+    scheme: bench.SchemeOption = None,
     delivery: bench.DeliveryOption = DEFAULT_DELIVERY,
     tuning_file: bench.TuningFile = None,
     jobs: bench.Jobs = None,
     scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler to run on.")] = None,
 ) -> None:
-    """Compare the three optimizer variants at several penetrations. Run it again to resume."""
-    from coordinator.optimizer.tuning import load_tuning
+    """Compare the three optimizer variants at several penetrations, by default under the scheme plan.
+
+    Run it again to resume.
+    """
+    from coordinator.optimizer.tuning import Tuning, load_tuning
     from corridor.files import load_corridor
     from sim import study as studies
     from sim.bench.spec import RunSpec
@@ -37,8 +42,16 @@ def study(
     shares_pct = sorted(set(whole_numbers(percents, "--percents")))
     if shares_pct[-1] > 100:
         raise InputError(f"--percents: {shares_pct[-1]} is above 100")
-    scenario = Scenario(corridor=corridor, demand=demand, minutes=minutes, warmup_minutes=warmup_minutes)
+    scenario = Scenario(
+        corridor=corridor,
+        demand=demand,
+        conditions=conditions,
+        minutes=minutes,
+        warmup_minutes=warmup_minutes,
+    )
     spec = RunSpec(scenario=scenario, tuning=load_tuning(tuning_file), delivery=delivery)
+    chosen = spec.tuning.scheme or spec.tuning.chosen_scheme != Tuning().chosen_scheme
+    spec = spec.with_scheme(scheme or (None if chosen else "plan"))
     with progress_bar("Studying") as progress:
         cells = studies.study(spec, numbers, shares_pct, out, progress, jobs, scheduler)
     print_table(studies.HEAD, (cell.row() for cell in cells))
