@@ -27,7 +27,7 @@ MAX_WAIT_S = 150.0  # Pressure alone would never serve a lone vehicle or a pedes
 class MaxPressure:
     def __init__(self, traffic: Traffic, controllers: Sequence[Controller]) -> None:
         self._traffic = traffic
-        self._watches = [(each, RingWatch(each.signal)) for each in controllers]
+        self._watches = [(each, RingWatch(each.signal, {})) for each in controllers]
 
     def _pressures(self) -> Counter[tuple[int, int]]:
         """By signal and phase: saturation flow times the vehicles per lane before the line, less those after it."""
