@@ -1,9 +1,11 @@
 """The `tscs` entry point: it finds the command, and turns a mistake into a message and an exit status."""
 
-import importlib
+import importlib.metadata
+import importlib.util
 import io
 import pkgutil
 import sys
+from typing import Annotated
 
 import typer
 
@@ -14,6 +16,7 @@ from tscs import commands
 EXTRAS = {
     "aiohttp": "coordinator",
     "numba": "coordinator",
+    "plotly": "coordinator",
     "scipy": "coordinator",
     "amqtt": "sim",
     "libsumo": "sim",
@@ -25,10 +28,30 @@ EXTRAS = {
 }
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"tscs {importlib.metadata.version('tscs')}")
+        raise typer.Exit
+
+
+def _options(
+    context: typer.Context,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    # The bench imports its libraries in other processes, where a missing one could only be a traceback.
+    if context.invoked_subcommand in ("demo", "sim") and "--help" not in sys.argv and sys.argv[1:] != ["sim"]:
+        for name, extra in EXTRAS.items():
+            if extra != "cluster" and importlib.util.find_spec(name) is None:
+                raise ModuleNotFoundError(name=name)
+
+
 def build_app() -> typer.Typer:
     """Each module of `tscs.commands` adds its commands through `register(app, sim)`."""
     app = typer.Typer(
         help="Adaptive traffic signal control from connected vehicles and detectors.",
+        callback=_options,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,

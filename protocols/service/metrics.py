@@ -1,12 +1,15 @@
 """Metrics in the Prometheus text format, version 0.0.4."""
 
-import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.core import Metric as Family
+from prometheus_client.registry import Collector
+
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"', "\n": "\\n"})
 
 
 class Metric(NamedTuple):
@@ -22,25 +25,21 @@ def counter_metrics(prefix: str, counters: Mapping[str, int], **labels: str | in
     return [Metric(f"{prefix}_{name}_total", count, labels) for name, count in sorted(counters.items())]
 
 
+class _Snapshot(Collector):
+    def __init__(self, metrics: Iterable[Metric]) -> None:
+        self._metrics = metrics
+
+    def collect(self) -> Iterable[Family]:
+        families: dict[str, Family] = {}
+        for metric in self._metrics:
+            name = re.sub(r"[^a-zA-Z0-9_]", "_", metric.name)
+            if name not in families:
+                kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+                families[name] = kind(name, metric.help)
+            labels = {key: str(value) for key, value in metric.labels.items()}
+            families[name].add_sample(name, labels, float(metric.value))
+        return families.values()
+
+
 def render(metrics: Iterable[Metric]) -> str:
-    families: dict[str, list[Metric]] = {}
-    for metric in metrics:
-        families.setdefault(re.sub(r"[^a-zA-Z0-9_]", "_", metric.name), []).append(metric)
-    lines = []
-    for name, samples in families.items():
-        if samples[0].help:
-            lines.append(f"# HELP {name} {samples[0].help}")
-        lines.append(f"# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}")
-        lines += (f"{name}{_labels(sample.labels)} {_number(sample.value)}" for sample in samples)
-    return "".join(f"{line}\n" for line in lines)
-
-
-def _labels(labels: Mapping[str, str | int]) -> str:
-    pairs = ",".join(f'{key}="{str(value).translate(_ESCAPES)}"' for key, value in labels.items())
-    return f"{{{pairs}}}" if pairs else ""
-
-
-def _number(value: float) -> str:
-    if math.isfinite(value):
-        return repr(float(value)).removesuffix(".0")
-    return "NaN" if math.isnan(value) else "+Inf" if value > 0 else "-Inf"
+    return generate_latest(_Snapshot(metrics)).decode()
