@@ -6,8 +6,9 @@ from collections.abc import Callable
 from corridor.model import Corridor
 from edge_agent.controller.ledger import Ledger
 from edge_agent.controller.view import ControllerView
-from edge_agent.delivery import choose_delivery
+from edge_agent.delivery.alarms import Alarms
 from edge_agent.delivery.authority import Authority
+from edge_agent.modes import Cause
 from edge_agent.observations import ControllerSample
 from edge_agent.planner import Neighbours
 from edge_agent.sensing import TrafficEstimator
@@ -18,6 +19,7 @@ from edge_agent.uplink.inbox import Inbox
 from edge_agent.uplink.outbox import Outbox
 from protocols import messages
 from protocols.messages import Discharge, Mode, PlanOrder, StageCall
+from protocols.messages.status import EdgeAlarm
 from protocols.transport import Clock, ControllerLink, LinkError, Publication
 
 
@@ -36,16 +38,19 @@ class EdgeAgent:
     ) -> None:
         self.counters: Counter[str] = Counter()
         self.estimator = estimator or TrafficEstimator(corridor, signal_id, settings.sensing)
+        self.alarms: tuple[EdgeAlarm, ...] = ()
         self.on_sample: Callable[[ControllerSample], None] | None = None
         self._corridor_id, self._clock = corridor.id, clock
         store, now_s = store or MemoryStore(), clock()
-        ledger = Ledger(store, signal_id)
+        ledger = Ledger(store, signal_id, now_s)
         self.view = view = ControllerView(link, corridor.signal(signal_id), settings, ledger, clock)
         self._learned = LearnedFile(store, self.estimator, now_s)
         self._neighbours = Neighbours(corridor, signal_id)
         self._inbox = Inbox(corridor.id, signal_id, settings.coordinator, self.counters)
-        delivery = choose_delivery(settings, view, ledger, self.estimator, self._neighbours)
-        self.authority = Authority(view, delivery, self._inbox, settings, self.counters, now_s)
+        self._alarms = Alarms(view, ledger, store, settings)
+        self.authority = Authority(
+            view, ledger, self._inbox, self.estimator, self._neighbours, settings, self.counters, now_s
+        )
         self.outbox = Outbox(
             corridor.id, view, self._inbox, self.estimator, self._neighbours, self.counters, now_s
         )
@@ -65,10 +70,12 @@ class EdgeAgent:
         return [
             messages.topic(StageCall, name),
             messages.topic(PlanOrder, name, self.view.signal.id),
+            messages.topic(messages.Watch, name, self.view.signal.id),
             *adjacent,
         ]
 
     def on_datagram(self, data: bytes) -> None:
+        self._alarms.roadside_heard = True
         self.estimator.on_datagram(data, self._clock())
 
     def on_message(self, publication: Publication) -> None:
@@ -91,7 +98,8 @@ class EdgeAgent:
             self._inbox.review(self.view.fault_of, now_s)
         await self.authority.act(sample, now_s)
         self._learned.save_if_due(now_s)
-        return self.outbox.due(self.authority.state(now_s), now_s)
+        self.alarms = self._alarms.review(self.authority.cause is not Cause.NO_CONTACT, now_s)
+        return self.outbox.due(self.authority.state(now_s, self.alarms), now_s)
 
     async def release(self) -> list[Publication]:
         """Hand control back now, as the agent is about to stop. Returns its last status."""
@@ -110,7 +118,7 @@ class EdgeAgent:
         if sample is not None:
             self.counters["polls"] += 1
             self.estimator.on_sample(sample)
-            self.outbox.greens.observe(sample)
+            self.outbox.observe(sample)
             if self.on_sample:
                 self.on_sample(sample)
         return sample

@@ -11,9 +11,9 @@ from msgspec import structs
 
 from corridor.errors import InputError
 from corridor.plan import mask_members, sequence_text
+from edge_agent.controller.fitness import unfitness
 from edge_agent.controller.ledger import Ledger
 from edge_agent.controller.polling import channels
-from edge_agent.controller.spares import unfitness
 from edge_agent.controller.view import ControllerView
 from edge_agent.radio import Tracker
 from edge_agent.radio.receiver import Receiver
@@ -90,10 +90,10 @@ def _abilities(view: ControllerView, site: Site, ledger: Ledger) -> Iterator[Fin
         if names := [name for name, oid in _FEATURES.items() if (oid in database.tables) is present]:
             yield Finding("controller", f"{verb} {', '.join(names)}")
     yield Finding("controller", f"runs pattern {view.unit.pattern}; it holds {database.agency_patterns}")
-    yield Finding("backup timer", f"{database.backup_s} s" if database.backup_s else "off")
+    yield Finding("backup timer", f"{view.backup.time_s} s" if view.backup.time_s else "off")
     yield Finding("spare patterns", " and ".join(map(str, database.spares)) or "none")
     for delivery in _DELIVERIES:
-        reasons = list(unfitness(database, control, delivery, ledger.entries.spares))
+        reasons = list(unfitness(database, control, delivery, ledger.claims))
         action = f"Mend this before using {delivery} delivery." * (control.delivery in (delivery, "shadow"))
         yield from (Finding(delivery, reason, action) for reason in reasons)
         if not reasons:

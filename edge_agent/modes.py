@@ -16,6 +16,7 @@ class Cause(IntEnum):
     UNFIT = auto()
     CLOCKS_DIFFER = auto()
     SHADOW_SETTING = auto()
+    SCHEDULED = auto()
     TRIPPED = auto()
     BUDGET_SPENT = auto()
     PLAN_REJECTED = auto()
@@ -41,11 +42,12 @@ MODES = {
     Cause.UNFIT: Row("fallback", False, "the controller is not fit for control"),
     Cause.CLOCKS_DIFFER: Row("fallback", False, "our clock and the coordinator's differ"),
     Cause.SHADOW_SETTING: Row("shadow", True, "delivery is set to shadow"),
+    Cause.SCHEDULED: Row("manual", False, "the agency's schedule has control"),
     Cause.TRIPPED: Row("fallback", False, "control is suspended"),
     Cause.BUDGET_SPENT: Row("fallback", False, "the daily write budget is spent"),
     Cause.PLAN_REJECTED: Row("fallback", False, "the coordinator's plan was rejected"),
     Cause.NO_ORDER: Row("fallback", True, "no valid plan from a coordinator"),
-    Cause.ORDERED_AGENCY: Row("manual", True, "the operator chose the agency's plan"),
+    Cause.ORDERED_AGENCY: Row("manual", True, "the agency's plan was ordered"),
     Cause.ORDERED_SHADOW: Row("shadow", True, "the operator chose shadow"),
     Cause.ORDERED_ADAPTIVE: Row("adaptive", True, "running the coordinator's plan"),
 }
@@ -54,6 +56,10 @@ ORDERED = {"agency": Cause.ORDERED_AGENCY, "shadow": Cause.ORDERED_SHADOW, "adap
 
 class TripError(Exception):
     """Delivery met something that it must not go on with. Control is handed back for a while."""
+
+
+class PlanRefusedError(Exception):
+    """This delivery cannot run the order's plan on this controller."""
 
 
 class BudgetSpentError(Exception):

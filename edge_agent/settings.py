@@ -4,12 +4,12 @@ import ipaddress
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
-from msgspec import Meta
+from msgspec import Meta, field
 
 from corridor.errors import InputError
 from corridor.files import load_corridor
 from corridor.model import Corridor, NodeId
-from corridor.plan import MAX_CYCLE_S, Record, Reference
+from corridor.plan import MAX_CYCLE_S, PhaseNumber, Record, Reference
 from corridor.text import read_text
 from corridor.tomlfile import load_toml
 from edge_agent.radio import Tracker
@@ -30,13 +30,17 @@ Cycle = Annotated[int, Meta(ge=20, le=MAX_CYCLE_S)]
 class AgentSettings(Record, frozen=True, kw_only=True):
     """The `[control]` table."""
 
-    delivery: Delivery = "shadow"
+    delivery: Delivery = "shadow"  # the most that may be written; an order may ask for less
     coordinator: Name = ""  # the only one to follow; empty for the first one heard
     spare_patterns: tuple[PatternNumber, PatternNumber] | None = None  # None: the last two that are empty
     writes_per_day: Annotated[int, Meta(ge=1, le=2000)] = 100
     min_cycle_s: Cycle = 30
     max_cycle_s: Cycle = 180
     max_wait_s: Annotated[float, Meta(ge=30, le=600)] = 180.0  # of a called phase, under phase control
+    max_greens_s: dict[PhaseNumber, Annotated[int, Meta(ge=1, le=255)]] = field(default_factory=dict)
+    holds: bool = False  # holds and omits in place of calls, where the backup timer answers to us alone
+    replace_free: bool = False  # keep control while the agency's schedule calls for free running
+    yield_s: Annotated[float, Meta(ge=60, le=86_400)] = 180.0  # after another manager's last command
     offset_reference: Reference | None = None  # where the controller does not say; None: the corridor file's
     sensing: SensingSettings = SensingSettings()
 
@@ -88,9 +92,11 @@ def load_site(path: Path) -> Site:
     settings = load_toml(path, EdgeSettings, FORMAT_VERSION)
     corridor = load_corridor(path.parent / settings.corridor)
     try:
-        corridor.signal(settings.signal)
+        signal = corridor.signal(settings.signal)
     except InputError as error:
         raise InputError(f"{path}: signal: {error}") from error
+    if unknown := settings.control.max_greens_s.keys() - signal.phase_table().keys():
+        raise InputError(f"{path}: control.max_greens_s: signal {signal.id} has no phase {min(unknown)}")
     name = settings.roadside.map_file
     return Site(
         settings, path.parent, corridor, _read_map(path.parent / name, corridor, settings) if name else None

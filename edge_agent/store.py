@@ -1,5 +1,6 @@
 """What an edge agent keeps across a restart."""
 
+import shutil
 from pathlib import Path
 from typing import Protocol
 
@@ -13,6 +14,9 @@ class Store(Protocol):
 
     def place(self, name: str) -> str:
         """Where the item is, for a message."""
+
+    def free_bytes(self) -> int | None:
+        """None if that is unknown."""
 
 
 class MemoryStore:
@@ -29,6 +33,9 @@ class MemoryStore:
 
     def place(self, name: str) -> str:
         return name
+
+    def free_bytes(self) -> int | None:
+        return None
 
 
 class FileStore:
@@ -49,3 +56,9 @@ class FileStore:
 
     def place(self, name: str) -> str:
         return str(self._directory / name)
+
+    def free_bytes(self) -> int | None:
+        try:
+            return shutil.disk_usage(self._directory).free
+        except OSError:
+            return None

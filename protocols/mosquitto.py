@@ -6,7 +6,17 @@ import secrets
 from pathlib import PurePath
 
 from corridor.model import Corridor
-from protocols.messages import MAX_PAYLOAD_BYTES, Discharge, Forecast, PlanOrder, StageCall, Status, topic
+from protocols.messages import (
+    MAX_PAYLOAD_BYTES,
+    Discharge,
+    Forecast,
+    Live,
+    PlanOrder,
+    StageCall,
+    Status,
+    Watch,
+    topic,
+)
 
 ACL_FILE, PASSWORD_FILE, CERTIFICATE_FILE, KEY_FILE = "acl", "passwords", "broker.crt", "broker.key"
 _HASH_ROUNDS = 101  # Mosquitto's own. The passwords are 192 random bits, so more would only slow a reconnect.
@@ -28,15 +38,15 @@ def access_list(corridor: Corridor, coordinator_id: str) -> str:
     lines = [
         f"user {coordinator_user(coordinator_id)}",
         f"topic readwrite {topic(StageCall, name)}",
-        f"topic write {topic(PlanOrder, name)}",
-        *(f"topic read {topic(kind, name)}" for kind in (Forecast, Status)),
+        *(f"topic write {topic(kind, name)}" for kind in (PlanOrder, Watch)),
+        *(f"topic read {topic(kind, name)}" for kind in (Forecast, Status, Live)),
     ]
     for signal in corridor.signals:
         lines += [
             "",
             f"user {edge_user(name, signal.id)}",
-            *(f"topic write {topic(kind, name, signal.id)}" for kind in (Forecast, Status, Discharge)),
-            f"topic read {topic(PlanOrder, name, signal.id)}",
+            *(f"topic write {topic(kind, name, signal.id)}" for kind in (Forecast, Status, Discharge, Live)),
+            *(f"topic read {topic(kind, name, signal.id)}" for kind in (PlanOrder, Watch)),
             *(f"topic read {topic(kind, name)}" for kind in (StageCall, Discharge)),
         ]
     return "".join(f"{line}\n" for line in lines)

@@ -32,6 +32,7 @@ QUEUE_MESSAGES = 4096  # each way; a stage of 1,000 signals at once needs a quar
 FIRST_RETRY_S = 0.25
 _STEADY_S = 10.0  # a connection that ends sooner does not reset the back-off
 _GOODBYE_S = 0.5
+_OPTIONAL_TOPICS = ("/watch", "/live")  # An older access list lacks them, and control does without.
 _REFUSED_SUBSCRIPTION = 0x80
 
 log = structlog.get_logger()
@@ -221,8 +222,11 @@ class MqttLink:
         if self._subscriptions:
             codes = await client.subscribe([(topic, 0) for topic in self._subscriptions])
             for topic, code in zip(self._subscriptions, codes, strict=False):
-                if getattr(code, "value", code) == _REFUSED_SUBSCRIPTION:
+                if getattr(code, "value", code) != _REFUSED_SUBSCRIPTION:
+                    continue
+                if not topic.endswith(_OPTIONAL_TOPICS):
                     raise aiomqtt.MqttError(f"the broker refused the subscription to {topic}")
+                log.warning("subscription_refused", broker=self._broker, topic=topic)
 
     async def _exchange(self, client: aiomqtt.Client) -> None:
         self.counters["connections"] += 1

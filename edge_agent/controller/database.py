@@ -1,6 +1,6 @@
 """The controller's own configuration, as read from it. Plans are checked against this, not the corridor file."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from itertools import combinations
 
 from msgspec import structs
@@ -14,10 +14,22 @@ from protocols.transport import Oid, Value
 
 # The proper form, then those that some firmware wants.
 BACKUP_TIME_FORMS = (ntcip.UNIT_BACKUP_TIME, (*ntcip.UNIT_BACKUP_TIME[:-1], 1), ntcip.UNIT_BACKUP_TIME[:-1])
+SAFETY_TIMES = {
+    "the minimum green": ntcip.PHASE_MINIMUM_GREEN,
+    "the maximum green": ntcip.PHASE_MAXIMUM1,
+    "the yellow": ntcip.PHASE_YELLOW_CHANGE,
+    "the red clearance": ntcip.PHASE_RED_CLEAR,
+    "the walk": ntcip.PHASE_WALK,
+    "the pedestrian clearance": ntcip.PHASE_PEDESTRIAN_CLEAR,
+}
 
 
 class Tables(dict[Oid, Value]):
-    """Values by object. One that the controller lacks is absent."""
+    """Values by object. One that the controller lacks is absent, and so is one in `unreadable`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.unreadable: set[Oid] = set()  # It has these, or may have, and gave an error.
 
     def number(self, oid: Oid, default: int = 0) -> int:
         value = self.get(oid)
@@ -44,6 +56,18 @@ class Tables(dict[Oid, Value]):
             and self.cell(ntcip.PHASE_OPTIONS, number) & 1
         ]
 
+    def patterns(self) -> range:
+        return self.rows(ntcip.MAX_PATTERNS, 253)
+
+    def scheduled_patterns(self) -> set[int]:
+        actions = self.rows(ntcip.MAX_TIMEBASE_ASC_ACTIONS, 255)
+        return {self.cell(ntcip.TIMEBASE_ASC_PATTERN, action) for action in actions}
+
+    def maximum_mode(self, pattern: int) -> int:
+        """As coordMaximumMode gives it, which patternOptions may override."""
+        own = ntcip.PATTERN_MAXIMUM_MODES.get(self.cell(ntcip.PATTERN_OPTIONS, pattern))
+        return own or self.number(ntcip.COORD_MAXIMUM_MODE)
+
     def cycle_s(self, pattern: int) -> int:
         return self.cell(ntcip.PATTERN_CYCLE_TIME, pattern)
 
@@ -66,21 +90,19 @@ class Database:
         self.tables, self.signal, self.spares = tables, signal, spares
         self._reference = reference or signal.plan.reference
         self.phases = {number: self._phase(number) for number in tables.phases_in_rings()}
-        backup_s = next((tables.number(form) for form in BACKUP_TIME_FORMS if form in tables), 0)
-        self.backup_s = 0 if tables.number(ntcip.UNIT_USER_DEFINED_BACKUP_TIME) else backup_s
         self.sequences = {
             number: sequence
             for number in tables.rows(ntcip.MAX_SEQUENCES, 64)
             if (sequence := self._sequence(number))
         }
+        scheduled = tables.scheduled_patterns()
         self.agency_patterns = [
-            n for n in tables.rows(ntcip.MAX_PATTERNS, 253) if tables.cycle_s(n) and n not in spares
+            n for n in tables.patterns() if (tables.cycle_s(n) or n in scheduled) and n not in spares
         ]
         # A split may be shorter than its pedestrian time only if the agency's own is.
         plans = [plan for number in self.agency_patterns if (plan := self.plan(number))]
-        shortest_s = {
-            number: min((each.splits_s[number] for each in plans), default=255) for number in self.phases
-        }
+        plans = plans or [signal.plan]  # A signal that always runs free has only its maximum times.
+        shortest_s = {number: min(each.splits_s.get(number, 255) for each in plans) for number in self.phases}
         self._base = structs.replace(signal.plan, splits_s=shortest_s)
 
     def _phase(self, number: int) -> Phase:
@@ -134,6 +156,22 @@ class Database:
         unit = self.tables.number(ntcip.UNIT_COORD_SYNC_POINT)
         return ntcip.SYNC_POINTS.get(own) or ntcip.SYNC_POINTS.get(unit) or self._reference
 
+    def sequence_number(self, sequence: Sequence) -> int:
+        """0 if the controller has no such order."""
+        return min((number for number, each in self.sequences.items() if each == sequence), default=0)
+
+    def maximums_s(self, pattern: int, coordinated: Container[int]) -> dict[int, float]:
+        """The maximum greens that apply while a pattern runs with a cycle. An unknown mode is taken for maximum 1."""
+        mode = self.tables.maximum_mode(pattern)
+        if mode == ntcip.MAX_INHIBIT:
+            return {}
+        column = ntcip.MAXIMUM_COLUMNS.get(mode, ntcip.PHASE_MAXIMUM1)
+        return {
+            number: min(self.tables.number((*column, number), round(phase.max_green_s)), 255)
+            for number, phase in self.phases.items()
+            if number not in coordinated
+        }
+
     def split_column(self, column: Oid, pattern: int) -> dict[int, int]:
         table = self.tables.split_table(pattern)
         return {number: self.tables.cell(column, table, number) for number in self.phases}
@@ -158,7 +196,7 @@ class Database:
             splits_s=self.split_column(ntcip.SPLIT_TIME, pattern),
         )
 
-    def plan_faults(self, plan: Plan, ped_recalls: set[int]) -> list[str]:
+    def plan_faults(self, plan: Plan, ped_recalls: set[int], agency_order: Sequence) -> list[str]:
         """Why this controller must not run a plan. `ped_recalls` are those that the split table adds."""
         phases = {
             n: structs.replace(p, recall="ped") if n in ped_recalls else p for n, p in self.phases.items()
@@ -167,7 +205,5 @@ class Database:
             return faults
         if plan.sequence not in self.sequences.values():
             return ["the controller has no sequence with this phase order"]
-        traps = yellow_traps(self.signal, plan.sequence) - yellow_traps(
-            self.signal, self.signal.plan.sequence
-        )
+        traps = yellow_traps(self.signal, plan.sequence) - yellow_traps(self.signal, agency_order)
         return [f"the phase order would make a yellow trap for {name}" for name in sorted(traps)]

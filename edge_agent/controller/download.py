@@ -16,13 +16,11 @@ def pattern_values(database: Database, spare: int, plan: Plan, modes: dict[int, 
     values: dict[Oid, int] = {
         (*ntcip.PATTERN_CYCLE_TIME, spare): plan.cycle_s,
         (*ntcip.PATTERN_OFFSET_TIME, spare): plan.offset_s,
-        (*ntcip.PATTERN_SEQUENCE_NUMBER, spare): min(
-            n for n, s in database.sequences.items() if s == plan.sequence
-        ),
+        (*ntcip.PATTERN_SEQUENCE_NUMBER, spare): database.sequence_number(plan.sequence),
     }
     for phase, split_s in plan.splits_s.items():
         values[*ntcip.SPLIT_TIME, table, phase] = split_s
-        values[*ntcip.SPLIT_MODE, table, phase] = modes[phase]
+        values[*ntcip.SPLIT_MODE, table, phase] = int(modes[phase])
         values[*ntcip.SPLIT_COORD_PHASE, table, phase] = int(phase in plan.coordinated_phases)
     return values
 
@@ -97,4 +95,4 @@ async def abandon_transaction(session: Session, ledger: Ledger) -> None:
             await session.set([(ntcip.DB_CREATE_TRANSACTION, Transaction.NORMAL)])
     except RefusedError:
         pass  # It is someone else's by now.
-    ledger.note(transaction_open=False)
+    ledger.note_if_possible(transaction_open=False)

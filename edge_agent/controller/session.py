@@ -19,7 +19,7 @@ MASK_COLUMNS = (
 )
 _SPLIT_VALUES: dict[Oid, Collection[int]] = {
     ntcip.SPLIT_TIME: range(256),
-    ntcip.SPLIT_MODE: (1, 2, 3, 4, 5, 6, 8),  # all but phaseOmitted
+    ntcip.SPLIT_MODE: (2, 3, 4, 5, 6, 8),  # neither other nor phaseOmitted
     ntcip.SPLIT_COORD_PHASE: (0, 1),
 }
 
@@ -28,8 +28,13 @@ class ForbiddenWriteError(Exception):
     """Our own code tried to write outside the write list. Nothing was sent, and the agent must stop."""
 
 
+def _smaller(objects: int) -> int:
+    """The next size to try after tooBig. Small steps find the largest that fits; each upload starts afresh."""
+    return objects - max(objects // 6, 1)
+
+
 class Session:
-    """The write list is empty until `permit` is called, which in shadow it never is."""
+    """The write list is empty until `permit` is called. In shadow it only ever takes back leftovers."""
 
     def __init__(self, link: ControllerLink) -> None:
         self._link = link
@@ -40,14 +45,20 @@ class Session:
         usable = min(max(packet_bytes, SMALLEST_PACKET_BYTES), _LARGEST_PACKET_BYTES) - _HEADER_BYTES
         self.batch = usable // _BINDING_BYTES
 
-    def permit(
-        self, spare_tables: dict[int, int], phases: Collection[int], mask_groups: Collection[int]
-    ) -> None:
-        """Set the write list: the control objects, and each spare pattern with its split table."""
+    def permit(self, spare_tables: dict[int, int], phases: Collection[int], masks: Collection[Oid]) -> None:
+        """Set the write list: each spare pattern with its split table, its call, and these columns of masks.
+
+        The other masks may only be cleared, as an earlier run may have set them.
+        """
+        groups = {(phase + 7) // 8 for phase in phases}
         self._permitted = {
-            ntcip.SYSTEM_PATTERN_CONTROL: (ntcip.NO_PATTERN, ntcip.FREE_PATTERN, *spare_tables),
+            ntcip.SYSTEM_PATTERN_CONTROL: (ntcip.NO_PATTERN, *spare_tables),
             ntcip.DB_CREATE_TRANSACTION: (1, 2, 3),
-            **{(*column, group): range(256) for column in MASK_COLUMNS for group in mask_groups},
+            **{
+                (*column, group): range(256 if column in masks else 1)
+                for column in MASK_COLUMNS
+                for group in groups
+            },
             **{(*column, pattern): range(256) for column in _PATTERN_COLUMNS for pattern in spare_tables},
             **{
                 (*column, table, phase): values
@@ -60,10 +71,10 @@ class Session:
     async def get(self, oids: Sequence[Oid]) -> list[Value]:
         """Read any number of objects. A request that gets no answer is sent once more."""
         if len(oids) > self.batch:
-            size = self.batch
-            return [
-                value for at in range(0, len(oids), size) for value in await self.get(oids[at : at + size])
-            ]
+            values: list[Value] = []
+            while len(values) < len(oids):
+                values += await self.get(oids[len(values) : len(values) + self.batch])
+            return values
         try:
             try:
                 return await self._link.get(oids)
@@ -72,7 +83,7 @@ class Session:
         except RefusedError as error:
             if error.status != "tooBig" or len(oids) == 1:
                 raise
-            self.batch = len(oids) // 2
+            self.batch = _smaller(len(oids))
             return await self.get(oids)
 
     async def numbers(self, oids: Sequence[Oid]) -> list[int]:
@@ -95,6 +106,6 @@ class Session:
             except RefusedError as error:
                 if error.status != "tooBig" or len(part) == 1:
                     raise
-                self.batch = len(part) // 2
+                self.batch = _smaller(len(part))
             else:
                 pairs = pairs[len(part) :]

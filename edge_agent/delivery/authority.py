@@ -6,14 +6,23 @@ from typing import NamedTuple
 
 import structlog
 
+from edge_agent.controller.commands import Commands
+from edge_agent.controller.ledger import Ledger
 from edge_agent.controller.view import ControllerView
 from edge_agent.delivery.interface import Delivery
-from edge_agent.modes import MODES, ORDERED, BudgetSpentError, Cause, TripError
+from edge_agent.delivery.loader import Loader
+from edge_agent.delivery.pattern import PatternDelivery
+from edge_agent.delivery.phase_control import PhaseControlDelivery
+from edge_agent.modes import MODES, ORDERED, BudgetSpentError, Cause, PlanRefusedError, TripError
 from edge_agent.observations import ControllerSample
+from edge_agent.planner import Neighbours
+from edge_agent.sensing import TrafficEstimator
 from edge_agent.settings import AgentSettings
-from edge_agent.uplink.inbox import Inbox
+from edge_agent.uplink.inbox import Inbox, Rejection
 from edge_agent.uplink.outbox import ControlState
+from protocols import messages
 from protocols.messages import Mode, PlanOrder, TimedPlan
+from protocols.messages.status import EdgeAlarm
 from protocols.ntcip import objects as ntcip
 from protocols.ntcip.objects import ControlStatus
 from protocols.transport import LinkError
@@ -21,6 +30,7 @@ from protocols.transport import LinkError
 NO_CONTACT_S = 5.0
 TRIP_S = 120.0  # doubled by each trip that follows within the hour
 MAX_TRIP_S = 3600.0
+_STATE_S = 5.0
 _MANUAL = (ControlStatus.MANUAL, ControlStatus.REMOTE_MANUAL, ControlStatus.LOCAL_MANUAL)
 
 log = structlog.get_logger()
@@ -37,15 +47,27 @@ class Authority:
     def __init__(
         self,
         view: ControllerView,
-        delivery: Delivery,
+        ledger: Ledger,
         inbox: Inbox,
+        estimator: TrafficEstimator,
+        neighbours: Neighbours,
         settings: AgentSettings,
         counters: Counter[str],
         now_s: float,
     ) -> None:
         self.cause, self.detail = Cause.STARTING, ""
         self.confirmed: PlanOrder | None = None  # the last order seen to run
-        self.delivery = delivery
+        self._ledger, self._commands = ledger, Commands(view, ledger)
+        self._loader = loader = Loader(view, self._commands, ledger, settings.writes_per_day)
+        self._deliveries: dict[messages.Delivery, Delivery] = {
+            "pattern": PatternDelivery(view, self._commands, loader),
+            "phase-control": PhaseControlDelivery(
+                view, self._commands, loader, estimator, neighbours, settings
+            ),
+        }
+        self._chosen = settings.delivery
+        self._foreign, self._foreign_s = "", -math.inf
+        self._state: tuple[object, float, ControlState] | None = None
         self._view, self._inbox, self._settings, self._counters = view, inbox, settings, counters
         self._suspension = _Suspension()
         self._answered_s, self._link_error = now_s, ""
@@ -65,33 +87,68 @@ class Authority:
         self._counters["link_errors"] += 1
         self._link_error = str(error)
 
-    def state(self, now_s: float) -> ControlState:
-        return ControlState(
-            self._settings.delivery,
+    def state(self, now_s: float, alarms: tuple[EdgeAlarm, ...] = ()) -> ControlState:
+        """Asked for at every poll, so it is built again only when it may have changed."""
+        view, delivery = self._view, self._deliveries.get(self._chosen)
+        facts = (
+            self.cause,
+            self.detail,
+            self.confirmed,
+            self._chosen,
+            view.unit.pattern,
+            view.revision,
+            alarms,
+        )
+        if self._state and self._state[0] == facts and 0 <= now_s - self._state[1] < _STATE_S:
+            return self._state[2]
+        state = ControlState(
+            self._chosen,
             self.cause,
             self.reason,
             self.confirmed,
-            self._running(now_s),
-            self.delivery.writes_left(now_s),
+            self._running(delivery, now_s),
+            self._loader.writes_left(now_s) if delivery else None,
+            alarms,
+            delivery.max_greens_s() if delivery and view.ready and not view.unfit_for(self._chosen) else None,
+            self._settings.delivery,
+            delivery.end_reasons() if delivery else None,
         )
+        self._state = facts, now_s, state
+        return state
 
-    def _running(self, now_s: float) -> TimedPlan | None:
-        if self.confirmed and self.delivery.times_greens:
-            return self.confirmed.timing
+    def _running(self, delivery: Delivery | None, now_s: float) -> TimedPlan | None:
+        if self.confirmed and delivery and (timing := delivery.running()):
+            return timing
         return None if self.cause is Cause.NO_CONTACT else self._view.running(now_s)
 
     async def act(self, sample: ControllerSample | None, now_s: float) -> None:
         """Call after each poll, with its sample if it gave one."""
+        order = self._inbox.live_order(now_s)
+        self._choose(order)
+        leftovers = False
+        if sample:
+            if self._ledger.is_new:
+                may_write = self._settings.delivery != "shadow"
+                leftovers = self._commands.claim_leftovers(self._settings.spare_patterns or (), may_write)
+            if foreign := self._commands.foreign(now_s):
+                self._foreign, self._foreign_s = foreign, now_s
         cause, detail = self._decide(now_s)
         try:
-            if cause is Cause.ORDERED_ADAPTIVE and self._inbox.order and sample:
-                if await self.delivery.deliver(self._inbox.order, sample, now_s):
-                    self._confirm(self._inbox.order)
+            if cause is Cause.ORDERED_ADAPTIVE and order and sample and not leftovers:
+                if await self._deliveries[self._chosen].deliver(order, sample, now_s):
+                    self._confirm(order)
             elif sample:
-                self.confirmed = None
-                await self.delivery.release()
+                await self._release()
         except LinkError as error:
             self.on_link_error(error)
+        except PlanRefusedError as error:
+            assert order is not None
+            self._inbox.order, self._inbox.rejection = (
+                None,
+                Rejection(order.serial, str(error), order.expires_s),
+            )
+            self._counters["orders_rejected"] += 1
+            cause, detail = self._decide(now_s)
         except (TripError, BudgetSpentError, OSError) as error:
             self._suspend(error, now_s)
             cause, detail = self._decide(now_s)
@@ -100,12 +157,28 @@ class Authority:
             self._counters["mode_changes"] += before != self.mode
             log.info("mode", signal=self._view.signal.id, mode=self.mode, before=before, reason=self.reason)
 
+    def _choose(self, order: PlanOrder | None) -> None:
+        """The setting caps what is written. Under it, the order's scheme decides."""
+        chosen = self._settings.delivery
+        if chosen == "phase-control" and order and order.chosen_scheme == "pattern":
+            chosen = "pattern"
+        if chosen != self._chosen:
+            self._deliveries[self._chosen].forget()
+            self._chosen, self.confirmed = chosen, None
+
+    async def _release(self) -> None:
+        self.confirmed = None
+        self._loader.cancel()
+        for delivery in self._deliveries.values():
+            delivery.forget()
+        await self._commands.release()
+
     async def stop(self) -> None:
         """Hand control back now, as the agent is about to stop."""
         self.cause, self.detail, self.confirmed = Cause.STOPPING, "", None
         for _ in range(3 if self._view.ready else 0):
             try:
-                await self.delivery.release()
+                await self._release()
                 break
             except (LinkError, OSError) as error:
                 log.warning("release_failed", signal=self._view.signal.id, cause=str(error))
@@ -120,29 +193,40 @@ class Authority:
         self.confirmed = order
 
     def _decide(self, now_s: float) -> tuple[Cause, str]:
-        unit, order = self._view.unit, self._inbox.live_order(now_s)
-        foreign = unit.command and not self.delivery.is_ours(unit.command)
-        suspended, why, since_s, length_s = self._suspension
-        holding = (
-            (
-                Cause.NO_CONTACT,
-                self._link_error and abs(now_s - self._answered_s) > NO_CONTACT_S,
-                self._link_error,
-            ),
-            (Cause.STARTING, not self._view.ready, ""),
-            (Cause.PREEMPT, unit.preempt, ""),
-            (Cause.FLASH, unit.flash_status != ntcip.NOT_FLASH, ""),
-            (Cause.OVERRULED, unit.manual or unit.control_status in _MANUAL, "manual control"),
-            (Cause.OVERRULED, foreign, "a central command"),
-            (Cause.UNFIT, self._view.unfit, self._view.unfit),
-            (Cause.CLOCKS_DIFFER, self._inbox.follower.clock_error_s, ""),
-            (Cause.SHADOW_SETTING, self._settings.delivery == "shadow", ""),
-            (suspended, 0 <= now_s - since_s < length_s, why),
-            (Cause.PLAN_REJECTED, now_s < self._inbox.rejection.until_s, self._inbox.rejection.reason),
-        )
-        for cause, holds, detail in holding:
-            if holds:
-                return cause, detail
+        return self._controller_cause(now_s) or self._own_cause(now_s)
+
+    def _controller_cause(self, now_s: float) -> tuple[Cause, str] | None:
+        view, unit = self._view, self._view.unit
+        if self._link_error and abs(now_s - self._answered_s) > NO_CONTACT_S:
+            return Cause.NO_CONTACT, self._link_error
+        if not view.ready:
+            return Cause.STARTING, ""
+        if unit.preempt:
+            return Cause.PREEMPT, ""
+        if unit.flash_status != ntcip.NOT_FLASH:
+            return Cause.FLASH, ""
+        if unit.manual or unit.control_status in _MANUAL:
+            return Cause.OVERRULED, "manual control"
+        # A central system's command may lapse between its writes, and the gaps are not ours to take.
+        if abs(now_s - self._foreign_s) < self._settings.yield_s:
+            return Cause.OVERRULED, f"a central command for {self._foreign}"
+        if self._chosen != "shadow" and (unfit := view.unfit_for(self._chosen)):
+            return Cause.UNFIT, unfit
+        return None
+
+    def _own_cause(self, now_s: float) -> tuple[Cause, str]:
+        inbox, (suspended, why, since_s, length_s) = self._inbox, self._suspension
+        if inbox.follower.clock_error_s:
+            return Cause.CLOCKS_DIFFER, ""
+        if self._chosen == "shadow":
+            return Cause.SHADOW_SETTING, ""
+        if objection := self._view.scheduled.objection:
+            return Cause.SCHEDULED, f"it calls for {objection}"
+        if 0 <= now_s - since_s < length_s:
+            return suspended, why
+        if now_s < inbox.rejection.until_s:
+            return Cause.PLAN_REJECTED, inbox.rejection.reason
+        order = inbox.live_order(now_s)
         return (ORDERED[order.directive] if order else Cause.NO_ORDER), ""
 
     def _suspend(self, error: Exception, now_s: float) -> None:

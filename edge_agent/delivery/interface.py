@@ -1,29 +1,31 @@
 """What every way to the street offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 from edge_agent.observations import ControllerSample
-from protocols.messages import PlanOrder
+from protocols.messages import PlanOrder, TimedPlan
 
 
 class Delivery(ABC):
-    times_greens = False  # if so the controller runs free, and its own tables do not show the plan
-
     @abstractmethod
     async def deliver(self, order: PlanOrder, sample: ControllerSample, now_s: float) -> bool:
         """Carry the order on, once a poll. True while the controller is seen to obey it.
 
-        Raises LinkError, after which it may be called again, or TripError or BudgetSpentError.
+        Raises LinkError, after which it may be called again, or TripError, PlanRefusedError or BudgetSpentError.
         """
 
     @abstractmethod
-    async def release(self) -> None:
-        """Take back whatever of ours may stand in the controller."""
+    def max_greens_s(self) -> dict[int, float]:
+        """Where the controller would cut a longer planned green."""
 
-    @abstractmethod
-    def is_ours(self, command: int) -> bool:
-        """Whether we wrote this pattern command, before a restart or since."""
+    def forget(self) -> None:  # noqa: B027
+        """Control has gone back to the agency, or to another delivery."""
 
-    def writes_left(self, now_s: float) -> int | None:
-        """Downloads left in the day's budget, where there is one."""
+    def running(self) -> TimedPlan | None:
+        """The plan that the greens follow, if the controller's own tables do not show it."""
+        return None
+
+    def end_reasons(self) -> Mapping[int, str] | None:
+        """Why each phase's green was last ended, if we end them."""
         return None

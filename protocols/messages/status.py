@@ -5,6 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from corridor.plan import PhaseNumber, Seconds
+from protocols.messages.detail import Observed
 from protocols.messages.forecast import SensingHealth
 from protocols.messages.parts import (
     Delivery,
@@ -31,7 +32,8 @@ class Status(FromEdge, frozen=True, kw_only=True):
 
     mode: Mode
     reason: Text = ""
-    delivery: Delivery
+    delivery: Delivery  # what is used for the present order
+    highest_delivery: Delivery | None = None  # the most that its settings allow; None: `delivery` is that
     available: bool = False  # it would act on a valid plan now (in shadow: it would, were control on)
     running: TimedPlan | None = None  # what the controller runs; None when free, flashing or unknown
     in_transition: bool = False
@@ -44,6 +46,7 @@ class Status(FromEdge, frozen=True, kw_only=True):
         tuple[tuple[int, Instant, Instant], ...], Meta(max_length=256)
     ] = ()  # phase, start, end
     sensing: SensingHealth = SensingHealth()
+    observed: Observed | None = None  # None from an older edge, and before the first poll
     alarms: Annotated[tuple[EdgeAlarm, ...], Meta(max_length=32)] = ()
     max_greens_s: dict[
         PhaseNumber, Seconds

@@ -25,6 +25,7 @@ PHASE_RED_CLEAR = (*ASC, 1, 2, 1, 9)
 PHASE_OPTIONS = (*ASC, 1, 2, 1, 21)
 PHASE_RING = (*ASC, 1, 2, 1, 22)
 PHASE_CONCURRENCY = (*ASC, 1, 2, 1, 23)
+PHASE_MAXIMUM3 = (*ASC, 1, 2, 1, 24)
 MAX_PHASE_GROUPS = (*ASC, 1, 3, 0)
 PHASE_STATUS_GROUP_NUMBER = (*ASC, 1, 4, 1, 1)
 PHASE_STATUS_GROUP_REDS = (*ASC, 1, 4, 1, 2)
@@ -65,6 +66,7 @@ VOLUME_OCCUPANCY_PERIOD = (*ASC, 2, 5, 2, 0)
 ACTIVE_VOLUME_OCCUPANCY_DETECTORS = (*ASC, 2, 5, 3, 0)
 DETECTOR_VOLUME = (*ASC, 2, 5, 4, 1, 1)
 DETECTOR_OCCUPANCY = (*ASC, 2, 5, 4, 1, 2)
+VOLUME_OCCUPANCY_PERIOD_V3 = (*ASC, 2, 5, 5, 0)
 VEHICLE_DETECTOR_CONTROL_GROUP_ACTUATION = (*ASC, 2, 12, 1, 2)
 PEDESTRIAN_DETECTOR_CONTROL_GROUP_ACTUATION = (*ASC, 2, 13, 1, 2)
 
@@ -76,6 +78,8 @@ UNIT_ALARM_STATUS2 = (*ASC, 3, 7, 0)
 UNIT_ALARM_STATUS1 = (*ASC, 3, 8, 0)
 SHORT_ALARM_STATUS = (*ASC, 3, 9, 0)
 UNIT_USER_DEFINED_BACKUP_TIME = (*ASC, 3, 19, 0)
+MAX_USER_DEFINED_BACKUP_TIME_CONTENT = (*ASC, 3, 20, 0)
+UNIT_USER_DEFINED_BACKUP_TIME_CONTENT_OID = (*ASC, 3, 21, 1, 2)
 
 # Coordination
 COORD_OPERATIONAL_MODE = (*ASC, 4, 1, 0)
@@ -90,6 +94,7 @@ PATTERN_OFFSET_TIME = (*ASC, 4, 7, 1, 3)
 PATTERN_SPLIT_NUMBER = (*ASC, 4, 7, 1, 4)
 PATTERN_SEQUENCE_NUMBER = (*ASC, 4, 7, 1, 5)
 PATTERN_COORD_SYNC_POINT = (*ASC, 4, 7, 1, 6)
+PATTERN_OPTIONS = (*ASC, 4, 7, 1, 7)
 MAX_SPLITS = (*ASC, 4, 8, 0)
 SPLIT_NUMBER = (*ASC, 4, 9, 1, 1)
 SPLIT_PHASE = (*ASC, 4, 9, 1, 2)
@@ -153,10 +158,17 @@ DST_END_SECONDS_TO_TRANSITION = (*_GLOBAL, 3, 7, 2, 1, 11)
 DST_SECONDS_TO_ADJUST = (*_GLOBAL, 3, 7, 2, 1, 12)
 SNMP_MAX_PACKET_SIZE = (*_NEMA, 4, 1, 1, 7, 1, 1, 0)
 
+# Vendors
+ECONOLITE_TIMING_PLAN = (*_NEMA, 3, 5, 2, 1, 22, 0)  # the one that runs; the phase table shows only plan 1
+
 # Values of systemPatternControl, coordOperationalMode and coordPatternStatus that are not patterns
 NO_PATTERN, FREE_PATTERN, FLASH_PATTERN = 0, 254, 255
 NOT_FLASH = PREEMPT_NOT_ACTIVE = INDEPENDENT_PATTERNS = 2
 MAX_INHIBIT = 4  # of coordMaximumMode
+MAXIMUM_COLUMNS = {2: PHASE_MAXIMUM1, 3: PHASE_MAXIMUM2, 5: PHASE_MAXIMUM3}  # by coordMaximumMode
+# The patternOptions that override coordMaximumMode, in the codes of that object
+PATTERN_MAXIMUM_MODES = {1: 1, 3: MAX_INHIBIT, 4: 2, 5: 3, 6: 5}
+PERIOD_OF_ONE_CYCLE = 65_535  # of volumeOccupancyPeriodV3
 VERIFY_PASSED = 3
 MAX_OCCUPANCY = 200  # anything higher is a fault code
 VOLUME_OVERFLOW = 255
@@ -181,6 +193,7 @@ class PhaseOption(IntFlag):
     PED_RECALL = 1 << 8
     DUAL_ENTRY = 1 << 10
     REST_IN_WALK = 1 << 13
+    CONDITIONAL_SERVICE = 1 << 14
 
 
 class DetectorOption(IntFlag):
@@ -193,12 +206,14 @@ class DetectorOption(IntFlag):
 
 
 class SplitMode(IntEnum):
+    OTHER = 1
     NONE = 2
     MIN_RECALL = 3
     MAX_RECALL = 4
     PED_RECALL = 5
     MAX_AND_PED_RECALL = 6
     OMITTED = 7
+    NON_ACTUATED = 8
 
 
 class FreeStatus(IntEnum):

@@ -2,6 +2,6 @@
 
 from sim.emulator.controller import Controller
 from sim.emulator.link import MemoryLink
-from sim.emulator.options import EmulatorOptions
+from sim.emulator.options import HOLD_TIMER, EmulatorOptions
 
-__all__ = ["Controller", "EmulatorOptions", "MemoryLink"]
+__all__ = ["HOLD_TIMER", "Controller", "EmulatorOptions", "MemoryLink"]

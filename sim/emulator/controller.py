@@ -14,6 +14,7 @@ from sim.emulator.unit import Unit, ticks
 from sim.wiring import Indications
 
 _DEFAULTS = EmulatorOptions()
+_PREPARED_REQUESTS = 64
 _USE_TIME_BASE = 255  # of systemSyncControl
 
 
@@ -28,6 +29,8 @@ class Controller(Unit):
         on_change: Callable[[float, Indications], None] = lambda _time_s, _shown: None,
     ) -> None:
         super().__init__(signal, start_s, options, on_change)
+        self.max_objects = options.max_objects
+        self.unreadable: set[Oid] = set()  # a fault: a read of these gives genErr
         self._index()
 
     def _index(self) -> None:
@@ -39,6 +42,7 @@ class Controller(Unit):
         }
         self._readers.update(status.readers(self))
         self._order = sorted(self._readers)
+        self._prepared: dict[int, tuple[Sequence[Oid], list[status.Reader]]] = {}
 
     @property
     def indications(self) -> Indications:
@@ -57,21 +61,36 @@ class Controller(Unit):
         return self._order[place] if place < len(self._order) else None
 
     def get(self, oids: Sequence[Oid]) -> list[Value]:
-        readers = self._readers
-        try:
-            return [readers[oid]() for oid in oids]
-        except KeyError as error:
-            raise RefusedError("noSuchName", oids.index(error.args[0]) + 1) from None
+        self.check_size(len(oids))
+        if self.unreadable and (failing := self.unreadable.intersection(oids)):
+            raise RefusedError("genErr", min(map(oids.index, failing)) + 1)
+        # A poll sends the same tuple each time, and looking its objects up costs more than reading them.
+        known = self._prepared.get(id(oids))
+        if known is None:
+            try:
+                known = oids, [self._readers[oid] for oid in oids]
+            except KeyError as error:
+                raise RefusedError("noSuchName", oids.index(error.args[0]) + 1) from None
+            if isinstance(oids, tuple):
+                if len(self._prepared) >= _PREPARED_REQUESTS:
+                    self._prepared.clear()
+                self._prepared[id(oids)] = known
+        return [read() for read in known[1]]
+
+    def check_size(self, objects: int) -> None:
+        if self.max_objects and objects > self.max_objects:
+            raise RefusedError("tooBig")
 
     def set(self, pairs: Sequence[tuple[Oid, Value]], community: bytes = b"public") -> None:
         """All or nothing. Raises SetError."""
         database = self.database
+        self.check_size(len(pairs))
         database.check(pairs, community, self._readers)
         if database.write(pairs, community):
             self.reconfigure()
             if self.counting != self._indexed:
                 self._index()
-        controls = set()
+        controls = []
         for oid, value in pairs:
             if (
                 database.rules[oid].kind != "control"
@@ -82,10 +101,10 @@ class Controller(Unit):
             if oid == ntcip.GLOBAL_TIME:
                 self.clock.error_s += value - self.clock.utc_s(self.now / TICKS_PER_S)
                 continue
-            controls.add(column := oid[:-1])
+            controls.append(oid)
             if oid == ntcip.SYSTEM_SYNC_CONTROL:
                 self.system_zero = None if value == _USE_TIME_BASE else self.now - ticks(value)
-            elif column == ntcip.PHASE_CONTROL_GROUP_FORCE_OFF:
+            elif oid[:-1] == ntcip.PHASE_CONTROL_GROUP_FORCE_OFF:
                 inputs, shift = self.rings.inputs, 8 * (oid[-1] - 1)
                 inputs.force_off = inputs.force_off & ~(0xFF << shift) | value << shift
         if controls:

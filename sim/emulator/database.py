@@ -16,6 +16,7 @@ from sim.emulator.options import EmulatorOptions
 
 PATTERNS = SPLITS = SEQUENCES = 16
 PREEMPTS = 2
+USER_BACKUP_ROWS = 8
 ADMINISTRATOR = b"administrator"
 LOCKING_SETBACK_M = (
     8.0  # A vehicle that has passed a loop further back is no longer seen, so its call is kept.
@@ -58,6 +59,7 @@ class Database:
         self.rings = max(4, len(signal.plan.sequence))
         self.split_tables = dict(zip(range(1, PATTERNS + 1), range(1, SPLITS + 1), strict=True))
         self.split_tables.update(enumerate(options.split_tables[:PATTERNS], start=1))
+        self.user_backup_objects = [tuple(map(int, each.split("."))) for each in options.user_backup_objects]
         self.state = Transaction.NORMAL
         self.verify_error = ""
         self.writes = 0  # of stored objects: what wears a real controller's memory
@@ -97,6 +99,8 @@ class Database:
             rule = self.rules.get(oid)
             if rule is None:
                 raise SetError(NOT_WRITABLE if oid in readable else NO_CREATION, index)
+            if rule.kind == "control" and rule.values is _BYTE and type(value) is int and 0 <= value < 256:
+                continue
             if not isinstance(value, bytes if rule.values is None else int):
                 raise SetError(WRONG_TYPE, index)
             if len(value) > self.phases if isinstance(value, bytes) else value not in (rule.values or ()):
@@ -193,6 +197,8 @@ class Database:
             }
             for column, value in times.items():
                 self._add((*column, number), value if isinstance(value, int | float) else 0)
+            if not self._options.v02_only:
+                self._add((*ntcip.PHASE_MAXIMUM3, number), phase.max_green_s if phase else 0, range(6001))
             options = 0
             if phase:
                 options = PhaseOption.ENABLED | PhaseOption.NON_LOCKING | _RECALLS[phase.recall]
@@ -232,6 +238,8 @@ class Database:
             self._add((*ntcip.VEHICLE_DETECTOR_MAX_PRESENCE, number), 0)
             self._add((*ntcip.VEHICLE_DETECTOR_ERRATIC_COUNTS, number), 0)
         self._add(ntcip.VOLUME_OCCUPANCY_PERIOD, self._options.volume_period_s)
+        if not self._options.v02_only:
+            self._add(ntcip.VOLUME_OCCUPANCY_PERIOD_V3, 0, _WORD)
 
     def _add_coordination(self) -> None:
         signal, plan, options = self._signal, self._signal.plan, self._options
@@ -242,10 +250,11 @@ class Database:
             self._add((*ntcip.PATTERN_SEQUENCE_NUMBER, pattern), 1, range(1, SEQUENCES + 1), kind)
             if not options.v02_only:
                 self._add((*ntcip.PATTERN_COORD_SYNC_POINT, pattern), 2, range(2, 9), kind)
+                self._add((*ntcip.PATTERN_OPTIONS, pattern), 2, range(2, 7), kind)
         for table, phase in product(range(1, SPLITS + 1), range(1, self.phases + 1)):
             used = table == self.split_tables[1]
             self._add((*ntcip.SPLIT_TIME, table, phase), plan.splits_s.get(phase, 0) * used, kind=kind)
-            self._add((*ntcip.SPLIT_MODE, table, phase), 2, range(2, 8), kind)
+            self._add((*ntcip.SPLIT_MODE, table, phase), 2, range(1, 8 if options.v02_only else 9), kind)
             self._add(
                 (*ntcip.SPLIT_COORD_PHASE, table, phase),
                 int(used and phase in plan.coordinated_phases),
@@ -259,7 +268,7 @@ class Database:
         self._add(
             ntcip.COORD_CORRECTION_MODE, modes[options.transition], range(2, 5 if options.v02_only else 6)
         )
-        self._add(ntcip.COORD_MAXIMUM_MODE, ntcip.MAX_INHIBIT, range(2, 5))
+        self._add(ntcip.COORD_MAXIMUM_MODE, ntcip.MAX_INHIBIT, range(2, 5 if options.v02_only else 6))
         self._add(
             ntcip.COORD_FORCE_MODE,
             1 if len(force_offs) > 1 else 2 if "floating" in force_offs else 3,
@@ -268,7 +277,10 @@ class Database:
         self._add(ntcip.TIMEBASE_ASC_PATTERN_SYNC, 0, range(1440))
         self._add((*ntcip.TIMEBASE_ASC_PATTERN, 1), 1 if signal.coordinated else ntcip.FREE_PATTERN)
         self._add(ntcip.UNIT_BACKUP_TIME, options.backup_time_s, _WORD)
+        if options.timing_plan:
+            self._add(ntcip.ECONOLITE_TIMING_PLAN, options.timing_plan, range(1, 5))
         if not options.v02_only:
+            self._add(ntcip.UNIT_USER_DEFINED_BACKUP_TIME, options.user_backup_time_s, range(2**24 + 1))
             codes = {reference: code for code, reference in ntcip.SYNC_POINTS.items()}
             self._add(ntcip.UNIT_COORD_SYNC_POINT, codes[plan.reference], ntcip.SYNC_POINTS)
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from corridor.plan import phase_mask
 from protocols.eventlog import Code
 from protocols.ntcip.objects import MAX_OCCUPANCY, VOLUME_OVERFLOW
 
@@ -20,7 +21,7 @@ Log = Callable[[int, int, int], None]  # tick, code, parameter
 
 
 class DetectorSetup(NamedTuple):
-    phase: int = 0
+    phases: tuple[int, ...] = ()
     calls: bool = False
     extends: bool = False
     locks: bool = False  # its call stays until the phase is served
@@ -36,6 +37,7 @@ class DetectorSetup(NamedTuple):
 class _Channel:
     setup: DetectorSetup
     since: int
+    mask: int = 0  # of its phases
     sources: int = 0  # a bit for the loop, and one for an actuation by NTCIP
     forced: bool | None = None  # stuck on, or dead
     on: bool = False
@@ -65,19 +67,19 @@ class Rack:
             if setup != channel.setup:
                 if channel.on:
                     self._tell_phase(number, channel, False, now)
-                channel.setup = setup
+                channel.setup, channel.mask = setup, phase_mask(setup.phases)
                 if channel.on:
                     self._tell_phase(number, channel, True, now)
 
-    def actuate(self, number: int, on: bool, now: int, source: int = 1) -> int:
-        """Returns the phase that is affected, or 0."""
+    def actuate(self, number: int, on: bool, now: int, source: int = 1) -> tuple[int, ...]:
+        """Returns the phases that are affected."""
         channel = self._channels.get(number)
         if channel is None:
-            return 0
+            return ()
         channel.sources = channel.sources | source if on else channel.sources & ~source
         on = bool(channel.sources) if channel.forced is None else channel.forced
         if on == channel.on:
-            return 0
+            return ()
         if on:
             self._counting[number] = self._counting.get(number, 0) + 1
             channel.this_minute += 1
@@ -88,9 +90,9 @@ class Rack:
         channel.on, channel.since = on, now
         self.on ^= 1 << (number - 1)
         self._log(now, Code.DETECTOR_ON if on else Code.DETECTOR_OFF, number)
-        if channel.setup.phase:
+        if channel.mask:
             self._tell_phase(number, channel, on, now)
-        return channel.setup.phase
+        return channel.setup.phases
 
     def force(self, number: int, state: bool | None, now: int) -> None:
         if number in self._channels:
@@ -99,14 +101,14 @@ class Rack:
 
     def _tell_phase(self, number: int, channel: _Channel, on: bool, now: int) -> None:
         setup = channel.setup
-        if setup.calls and setup.phase and on:
+        if setup.calls and channel.mask and on:
             self._calling[number] = channel
         else:
             self._calling.pop(number, None)
-        if setup.extends:
-            extending = self._extending[setup.phase]
+        for phase in setup.phases if setup.extends else ():
+            extending = self._extending[phase]
             (extending.add if on else extending.discard)(number)
-            self.extended_until[setup.phase] = NEVER if extending else now + setup.extend
+            self.extended_until[phase] = NEVER if extending else now + setup.extend
 
     def calls(self, greens: int, now: int) -> int:
         """The mask of called phases. A phase with a failed detector is always called."""
@@ -114,9 +116,9 @@ class Rack:
         for channel in self._calling.values():
             setup = channel.setup
             if now >= channel.since + setup.delay:
-                calls |= 1 << (setup.phase - 1)
+                calls |= channel.mask
                 if setup.locks:
-                    self._locked |= 1 << (setup.phase - 1)
+                    self._locked |= channel.mask
         self._locked &= ~greens
         return calls | self._locked | self._failed
 
@@ -131,7 +133,9 @@ class Rack:
             number = bit.bit_length()
             since = max(self._channels[number].since, self._period_start)
             self._occupying[number] = self._occupying.get(number, 0) + now - since
-        self.volumes = {number: min(count, VOLUME_OVERFLOW) for number, count in self._counting.items()}
+        self.volumes.clear()  # in place, as the volume table's readers hold it
+        for number, count in self._counting.items():
+            self.volumes[number] = min(count, VOLUME_OVERFLOW)
         self._occupied, self._occupying, self._counting = self._occupying, {}, {}
         self._period, self._period_start = now - self._period_start, now
         self.sequence = (self.sequence + 1) % 256
@@ -156,5 +160,5 @@ class Rack:
             if 0 < setup.erratic_per_minute < channel.this_minute:
                 channel.alarm = ERRATIC
             channel.this_minute = 0
-            if channel.alarm and setup.phase:
-                self._failed |= 1 << (setup.phase - 1)
+            if channel.alarm:
+                self._failed |= channel.mask

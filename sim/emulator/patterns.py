@@ -6,11 +6,12 @@ from typing import NamedTuple
 from msgspec import structs
 
 from corridor.model import Signal
-from corridor.plan import Phase, Plan, barrier_groups, phase_mask
+from corridor.plan import Phase, Plan, Sequence, barrier_groups, phase_mask
 from corridor.rules import minimum_cycle_s, plan_faults
 from protocols.ntcip import objects as ntcip
 from protocols.ntcip.objects import FreeStatus, SplitMode
 from sim.emulator.database import PATTERNS, Database
+from sim.emulator.options import EmulatorOptions
 
 
 class Pattern(NamedTuple):
@@ -19,13 +20,14 @@ class Pattern(NamedTuple):
     plan: Plan | None = None  # None: free
     modes: Mapping[int, int] = {}  # each phase's splitMode
     maximums_s: Mapping[int, int] = {}  # with a cycle of 0, the splits take the place of maximum green
+    sequence: Sequence | None = None  # with a cycle of 0; otherwise free running has sequence 1
 
     def mask(self, *modes: SplitMode) -> int:
         return phase_mask(number for number, mode in self.modes.items() if mode in modes)
 
 
 def read_pattern(
-    database: Database, number: int, signal: Signal, phases: Mapping[int, Phase], exact: bool
+    database: Database, number: int, signal: Signal, phases: Mapping[int, Phase], options: EmulatorOptions
 ) -> Pattern:
     if not 1 <= number <= PATTERNS:
         commanded = number in (ntcip.NO_PATTERN, ntcip.FREE_PATTERN, ntcip.FLASH_PATTERN)
@@ -34,9 +36,11 @@ def read_pattern(
     splits_s = {phase: database.number(ntcip.SPLIT_TIME, table, phase) for phase in phases}
     modes = {phase: database.number(ntcip.SPLIT_MODE, table, phase) for phase in phases}
     cycle_s = database.number(ntcip.PATTERN_CYCLE_TIME, number)
-    if not cycle_s:
-        return Pattern(number, FreeStatus.COORD_FREE, None, modes, splits_s)
     sequence = database.sequence(database.number(ntcip.PATTERN_SEQUENCE_NUMBER, number))
+    if not cycle_s:  # NTCIP 1202, 5.5.7.2
+        modes = modes if options.cycle_zero_keeps_modes else {}
+        own = sequence if options.cycle_zero_keeps_sequence else None
+        return Pattern(number, FreeStatus.COORD_FREE, None, modes, splits_s, own)
     walking = (SplitMode.PED_RECALL, SplitMode.MAX_AND_PED_RECALL)
     lows_s = {
         n: int(
@@ -63,7 +67,7 @@ def read_pattern(
         sequence=sequence,
         splits_s=splits_s,
     )
-    plan = plan if exact else _filled(plan)
+    plan = plan if options.exact_ring_sums else _filled(plan)
     if any(splits_s[phase] < low_s for phase, low_s in lows_s.items()) or plan_faults(plan, phases, plan):
         return Pattern(number, FreeStatus.BAD_PLAN)
     return Pattern(number, FreeStatus.NOT_FREE, plan, modes)

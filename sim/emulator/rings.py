@@ -1,8 +1,8 @@
 """Rings and barriers. This is the only code that changes an indication.
 
 Each ring times one phase at a time, in order, within the present barrier group. All rings leave a group
-together, and the next begins only when the slowest has cleared. A ring never backs up: a call behind it is
-served by way of the barrier, which also keeps a yellow trap from arising.
+together, and the next begins only when the slowest has cleared. A call behind a ring is served by way of
+the barrier, unless `backs_up` lets a free-running ring return to it alone, which can make a yellow trap.
 """
 
 import math
@@ -89,6 +89,7 @@ class Rings:
         self.sequence = sequence  # A change of order waits for the next barrier.
         self.timings = timings
         self.inputs = Inputs()
+        self.backs_up, self.force_off_clears = False, True
         self.timer: CycleTimer | None = None
         self.rings = [Ring() for _ in sequence]
         self.shown = Indications()
@@ -181,7 +182,8 @@ class Rings:
         if ring.state is State.GREEN:
             self._green ^= ring.bit
             self._yellow |= ring.bit
-            self.inputs.force_off &= ~ring.bit
+            if self.force_off_clears:
+                self.inputs.force_off &= ~ring.bit
             ring.state, ring.until = State.YELLOW, now + max(ring.timing.yellow, 1)
             for code in (ring.reason, Code.GREEN_END, Code.YELLOW):
                 self._log(now, code, ring.phase)
@@ -247,6 +249,8 @@ class Rings:
 
     def _end_greens(self, calls: int, now: int) -> None:
         """`calls` are those of phases that are not green."""
+        if self.backs_up and calls and not self.timer:
+            self._back_up(calls)
         following = [ring.next_phase or _first(ring.ahead, calls) for ring in self.rings]
         beyond = calls
         for ring in self.rings:
@@ -276,6 +280,15 @@ class Rings:
                 ring.until = end
                 self._time_intervals(ring, now)
             self.wake = self.wake if greens else now + 1
+
+    def _back_up(self, calls: int) -> None:
+        """With no call across the barrier, a ring that has nothing ahead may start its group again."""
+        members = [groups[self._group] for groups in self.sequence]
+        across = calls & ~phase_mask(number for numbers in members for number in numbers)
+        for ring, numbers in zip(self.rings, members, strict=True):
+            if ring.state is State.GREEN:
+                place = numbers.index(ring.phase)
+                ring.ahead = numbers[place + 1 :] + (() if across else numbers[:place])
 
     def _rest(self, ring: Ring, now: int) -> None:
         """Nobody can be served instead. If nobody waits at all, a pedestrian may have a new walk."""

@@ -12,6 +12,8 @@ from sim.emulator.database import Database
 from sim.emulator.detectors import TICKS_PER_MINUTE, TICKS_PER_S, DetectorSetup
 from sim.emulator.rings import Timing
 
+OTHER_TIMING_PLAN_S = 4  # what a vendor's timing plans after the first add to each minimum green
+
 
 class PhaseSetup(NamedTuple):
     phases: dict[int, Phase]
@@ -25,10 +27,11 @@ def read_phases(database: Database, signal: Signal) -> PhaseSetup:
         for option in PhaseOption
     }
     force_off = {2: "floating", 3: "fixed"}.get(read(ntcip.COORD_FORCE_MODE))
+    longer_s = OTHER_TIMING_PLAN_S * (read(ntcip.ECONOLITE_TIMING_PLAN) > 1)
     phases = {
         number: structs.replace(
             phase,
-            min_green_s=read(ntcip.PHASE_MINIMUM_GREEN, number),
+            min_green_s=read(ntcip.PHASE_MINIMUM_GREEN, number) + longer_s,
             max_green_s=read(ntcip.PHASE_MAXIMUM1, number),
             passage_s=read(ntcip.PHASE_PASSAGE, number) / 10,
             yellow_s=read(ntcip.PHASE_YELLOW_CHANGE, number) / 10,
@@ -48,8 +51,12 @@ def timing_of(phase: Phase, max_green_s: float) -> Timing:
     return Timing(*(round(time_s * TICKS_PER_S) for time_s in (*times_s, phase.walk_s, phase.ped_clear_s)))
 
 
-def read_detectors(database: Database) -> dict[int, DetectorSetup]:
+def read_detectors(database: Database, signal: Signal) -> dict[int, DetectorSetup]:
+    """The standard gives a detector one phase. Any others are a vendor's setting, taken from the file."""
     setups, read = {}, database.number
+    others = {
+        each.channel: each.other_phases for _, group in signal.lane_groups() for each in group.detectors
+    }
     for number in range(1, database.channels + 1):
         options, phase = (
             read(ntcip.VEHICLE_DETECTOR_OPTIONS, number),
@@ -57,7 +64,7 @@ def read_detectors(database: Database) -> dict[int, DetectorSetup]:
         )
         locking_phase = not read(ntcip.PHASE_OPTIONS, phase) & PhaseOption.NON_LOCKING
         setups[number] = DetectorSetup(
-            phase=phase,
+            phases=tuple(dict.fromkeys((phase, *others.get(number, ())))) if phase else (),
             calls=bool(options & DetectorOption.CALL),
             extends=bool(options & DetectorOption.PASSAGE),
             locks=locking_phase or bool(options & (DetectorOption.YELLOW_LOCK | DetectorOption.RED_LOCK)),

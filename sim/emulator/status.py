@@ -10,7 +10,7 @@ from protocols.eventlog import Code
 from protocols.ntcip import objects as ntcip
 from protocols.ntcip.objects import FreeStatus, Transaction
 from protocols.transport import Oid, Value
-from sim.emulator.database import PATTERNS, PREEMPTS, SEQUENCES, SPLITS
+from sim.emulator.database import PATTERNS, PREEMPTS, SEQUENCES, SPLITS, USER_BACKUP_ROWS
 from sim.emulator.detectors import TICKS_PER_S
 from sim.emulator.rings import State
 from sim.emulator.unit import Unit
@@ -21,6 +21,7 @@ COUNTERS = (ntcip.GLOBAL_TIME, ntcip.CONTROLLER_LOCAL_TIME)  # on the wire these
 _ENTRY, _DWELL = 4, 6  # preemptState
 _AUTOMATIC_FLASH, _LOCAL_FLASH = 3, 4
 _SOFTWARE = 3
+_NULL_OID = (0, 0)
 _REASON_BITS = {Code.GAP_OUT: 8, Code.MAX_OUT: 16, Code.FORCE_OFF: 32}
 _BAD_PLANS = (FreeStatus.BAD_PLAN, FreeStatus.BAD_CYCLE_TIME, FreeStatus.SPLIT_OVERRUN)
 
@@ -50,6 +51,11 @@ def constants(unit: Unit) -> dict[Oid, Value]:
         (*ntcip.MODULE_VERSION, 1): metadata.version("tscs").encode(),
         (*ntcip.MODULE_TYPE, 1): _SOFTWARE,
     }
+    if not unit.options.v02_only:
+        values[ntcip.MAX_USER_DEFINED_BACKUP_TIME_CONTENT] = USER_BACKUP_ROWS
+        listed = dict(enumerate(database.user_backup_objects, start=1))
+        for row in range(1, USER_BACKUP_ROWS + 1):
+            values[*ntcip.UNIT_USER_DEFINED_BACKUP_TIME_CONTENT_OID, row] = listed.get(row, _NULL_OID)
     counts = {
         ntcip.PHASE_NUMBER: database.phases,
         ntcip.PHASE_STATUS_GROUP_NUMBER: phase_groups,
@@ -107,7 +113,7 @@ def readers(unit: Unit) -> dict[Oid, Reader]:
     for channel in range(1, database.channels + 1):
         found[*ntcip.VEHICLE_DETECTOR_ALARMS, channel] = partial(rack.alarm, channel)
     for channel in unit.counting:
-        found[*ntcip.DETECTOR_VOLUME, channel] = partial(lambda number: rack.volumes.get(number, 0), channel)
+        found[*ntcip.DETECTOR_VOLUME, channel] = partial(rack.volumes.get, channel, 0)
         found[*ntcip.DETECTOR_OCCUPANCY, channel] = partial(rack.occupancy, channel)
     return found
 

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterable
 
 from corridor.model import Signal
-from corridor.plan import barrier_groups, mask_members, phase_mask, sequence_phases
+from corridor.plan import Sequence, barrier_groups, mask_members, phase_mask, sequence_phases
 from protocols.eventlog import Code, Event
 from protocols.ntcip import objects as ntcip
 from protocols.ntcip.objects import ControlStatus, FreeStatus, PhaseOption, SplitMode, Transaction
+from protocols.transport import Oid
 from sim.emulator import setup
 from sim.emulator.clock import DAY_S, LocalClock
 from sim.emulator.coordination import CycleTimer
@@ -19,7 +20,6 @@ from sim.wiring import Actuation, Indications
 
 REBOOT_S = 10
 _BY_NTCIP = 2  # the rack's second source of actuations
-_MAXIMUM2 = 3  # of coordMaximumMode
 
 
 def ticks(time_s: float) -> int:
@@ -43,7 +43,11 @@ class Unit:
         self.rings = Rings(
             signal.plan.sequence, {}, self.rack, self._log, lambda t, i: on_change(t / TICKS_PER_S, i)
         )
+        self.rings.backs_up, self.rings.force_off_clears = options.backs_up, options.force_off_clears
         self.running = self.wanted = Pattern(ntcip.FREE_PATTERN, FreeStatus.COMMAND_FREE)
+        self.stray_sequence: Sequence | None = (
+            None  # a fault: free running has this order, whatever is stored
+        )
         self.preempt = 0  # the one being served
         self.in_backup = self.passed_zero = False
         self.restarted = True
@@ -55,6 +59,10 @@ class Unit:
         self._backup_at = NEVER
         self._cycles = self._injected = self._pressed = 0
         self._next_second = self.now + TICKS_PER_S
+        self._phase_controls = [
+            (8 * group, [(*column, group + 1) for column in _STANDING_CONTROLS])
+            for group in range(-(-max(signal.phase_table()) // 8))
+        ]
         self.reconfigure()
         for channels, state in ((options.stuck_detectors, True), (options.dead_detectors, False)):
             for channel in channels:
@@ -80,7 +88,7 @@ class Unit:
         end, rings = ticks(to_s), self.rings
         for time_s, channel, on in actuations:
             self._run_until(min(round(time_s * TICKS_PER_S), end))
-            if phase := self.rack.actuate(channel, on, self.now):
+            for phase in self.rack.actuate(channel, on, self.now):
                 bit = 1 << (phase - 1)
                 if rings.shown.green & bit:
                     if not (on or (rings.inputs.max_recall | rings.inputs.hold) & bit):
@@ -104,7 +112,10 @@ class Unit:
 
     def _each_second(self) -> None:
         now, database = self.now, self.database
-        self.rack.count(self._period, now)
+        if self._period_s != ntcip.PERIOD_OF_ONE_CYCLE:
+            self.rack.count(self._period_s * TICKS_PER_S, now)
+        elif self.rings.timer:
+            self.rack.count(self.rings.timer.cycle, now)
         if (now - self._started) % TICKS_PER_MINUTE == 0:
             self.rack.diagnose(now)
         if self.options.reboot_every_s and (now - self._started) % ticks(self.options.reboot_every_s) == 0:
@@ -156,7 +167,7 @@ class Unit:
         self.running = pattern
         self.rings.use_timer(timer, self.now)
         if timer is None:
-            self.rings.sequence = self.database.sequence(1)
+            self.rings.sequence = self.stray_sequence or pattern.sequence or self.database.sequence(1)
         self._log(self.now, Code.PATTERN, self.pattern_status())
         self._configure_phases()
 
@@ -164,11 +175,15 @@ class Unit:
         """Take up the stored objects. A green that shows keeps the times with which it began."""
         database = self.database
         self._setup = setup.read_phases(database, self.signal)
-        detectors = setup.read_detectors(database)
+        detectors = setup.read_detectors(database, self.signal)
         self.rack.configure(detectors, self.now)
         self.counting = {number for number, each in detectors.items() if each.counts}
         self.clock.configure(database)
-        self._period = ticks(database.number(ntcip.VOLUME_OCCUPANCY_PERIOD))
+        self._period_s = database.number(ntcip.VOLUME_OCCUPANCY_PERIOD) or database.number(
+            ntcip.VOLUME_OCCUPANCY_PERIOD_V3
+        )
+        self._user_backup = ticks(database.number(ntcip.UNIT_USER_DEFINED_BACKUP_TIME))
+        self._backup = self._user_backup or ticks(database.number(ntcip.UNIT_BACKUP_TIME))
         self._sync_s = 60 * database.number(ntcip.TIMEBASE_ASC_PATTERN_SYNC)
         self._correction = database.number(ntcip.COORD_CORRECTION_MODE)
         self._select(edited=self.options.takes_effect != "new-pattern")
@@ -184,7 +199,7 @@ class Unit:
     def pattern_status(self) -> int:
         if self.rings.shown.flash:
             return ntcip.FLASH_PATTERN
-        return self.running.number if self.running.plan else ntcip.FREE_PATTERN
+        return self.running.number if self.running.plan or self.running.sequence else ntcip.FREE_PATTERN
 
     def free_status(self) -> FreeStatus:
         if self.running.plan:
@@ -202,8 +217,7 @@ class Unit:
             or read(ntcip.TIMEBASE_ASC_PATTERN, 1)
         )
         if edited or number != self.wanted.number:
-            exact = self.options.exact_ring_sums
-            self.wanted = read_pattern(self.database, number, self.signal, self._setup.phases, exact)
+            self.wanted = read_pattern(self.database, number, self.signal, self._setup.phases, self.options)
         inputs.flash = self._flash_input or number == ntcip.FLASH_PATTERN or self.now < self.awake_at
         called = (
             n
@@ -243,23 +257,25 @@ class Unit:
                 n for ring in rings for n in sequence_phases(self.rings.sequence[ring - 1 : ring])
             )
 
-        mode = database.number(ntcip.COORD_MAXIMUM_MODE) if pattern.plan else 0
-        second = of_rings(ntcip.RING_CONTROL_GROUP_MAX2) | -(mode == _MAXIMUM2)
+        mode = 0
+        if pattern.plan:
+            own = ntcip.PATTERN_MAXIMUM_MODES.get(database.number(ntcip.PATTERN_OPTIONS, pattern.number))
+            mode = own or database.number(ntcip.COORD_MAXIMUM_MODE)
+        usual = ntcip.MAXIMUM_COLUMNS.get(mode, ntcip.PHASE_MAXIMUM1)
+        second = of_rings(ntcip.RING_CONTROL_GROUP_MAX2)
         self.rings.timings = {
             number: setup.timing_of(
                 phase,
                 pattern.maximums_s.get(number)
-                or (
-                    database.number(ntcip.PHASE_MAXIMUM2, number)
-                    if second >> (number - 1) & 1
-                    else phase.max_green_s
-                ),
+                or database.number(ntcip.PHASE_MAXIMUM2 if second >> (number - 1) & 1 else usual, number),
             )
             for number, phase in phases.items()
         }
         walking = phase_mask(number for number, phase in phases.items() if phase.walk_s)
         both = SplitMode.MAX_AND_PED_RECALL
-        self._max_recall = options[PhaseOption.MAX_RECALL] | pattern.mask(SplitMode.MAX_RECALL, both)
+        self._max_recall = options[PhaseOption.MAX_RECALL] | pattern.mask(
+            SplitMode.MAX_RECALL, both, SplitMode.NON_ACTUATED
+        )
         self._recall = self._max_recall | options[PhaseOption.MIN_RECALL] | pattern.mask(SplitMode.MIN_RECALL)
         self._omit = phase_mask(phases) & ~options[PhaseOption.ENABLED] | pattern.mask(SplitMode.OMITTED)
         inputs.ped_recall = walking & (
@@ -274,23 +290,30 @@ class Unit:
         self._read_phase_controls()
 
     def _read_phase_controls(self) -> None:
-        database, inputs, count = self.database, self.rings.inputs, self.database.phases
-        calls = database.mask(ntcip.PHASE_CONTROL_GROUP_VEH_CALL, count)  # A standing call also extends.
-        inputs.recall, inputs.max_recall = self._recall | calls, self._max_recall | calls
-        inputs.omit = self._omit | database.mask(ntcip.PHASE_CONTROL_GROUP_PHASE_OMIT, count)
-        inputs.ped_omit = database.mask(ntcip.PHASE_CONTROL_GROUP_PED_OMIT, count)
-        inputs.hold = database.mask(ntcip.PHASE_CONTROL_GROUP_HOLD, count)
+        inputs, values = self.rings.inputs, self.database.values
+        calls = omit = ped_omit = hold = 0
+        for shift, oids in self._phase_controls:
+            masks: list[int] = [values[oid] for oid in oids]  # type: ignore[misc]
+            calls |= masks[0] << shift
+            omit |= masks[1] << shift
+            ped_omit |= masks[2] << shift
+            hold |= masks[3] << shift
+        inputs.recall = self._recall | calls
+        inputs.max_recall = self._max_recall | calls * self.options.call_extends
+        inputs.omit, inputs.ped_omit, inputs.hold = self._omit | omit, ped_omit, hold
         self.rings.wake = min(self.rings.wake, self.now + 1)
 
-    def on_control(self, columns: set[tuple[int, ...]]) -> None:
-        """Control objects of these columns were written. That restarts the backup timer."""
-        backup_s = self.database.number(ntcip.UNIT_BACKUP_TIME)
-        self._backup_at, self.in_backup = self.now + ticks(backup_s) if backup_s else NEVER, False
-        self._select()
-        self._read_phase_controls()
+    def on_control(self, oids: list[Oid]) -> None:
+        """Control objects were written. Any manager's write restarts the one backup timer (5.4.3)."""
+        if not self._user_backup or any(oid in self.database.user_backup_objects for oid in oids):
+            self._backup_at = self.now + self._backup if self._backup else NEVER
+        self.in_backup = False
+        columns = {oid[:-1] for oid in oids}
         if not columns <= _PLAIN_CONTROLS:
+            self._select()
             self._configure_phases()
             self._read_actuations()
+        self._read_phase_controls()
 
     def _read_actuations(self) -> None:
         database = self.database
@@ -331,8 +354,13 @@ class Unit:
         self._release()
 
 
+_STANDING_CONTROLS = (
+    ntcip.PHASE_CONTROL_GROUP_VEH_CALL,
+    ntcip.PHASE_CONTROL_GROUP_PHASE_OMIT,
+    ntcip.PHASE_CONTROL_GROUP_PED_OMIT,
+    ntcip.PHASE_CONTROL_GROUP_HOLD,
+)
 _PLAIN_CONTROLS = {
-    ntcip.SYSTEM_PATTERN_CONTROL[:-1],
     ntcip.PHASE_CONTROL_GROUP_HOLD,
     ntcip.PHASE_CONTROL_GROUP_FORCE_OFF,
     ntcip.PHASE_CONTROL_GROUP_VEH_CALL,

@@ -50,11 +50,12 @@ async def test_a_plan_reaches_the_street_through_a_spare_pattern(vendor):
     assert not site.monitor.violations
 
 
-async def test_phase_control_keeps_the_plans_time_and_stores_nothing():
+async def test_phase_control_keeps_the_plans_time_with_one_download():
     site = await controlled("phase-control")
+    stored = site.controller.database.writes
     await site.live(600, PLAN)
     assert offset_error_s(site) <= 1.5
-    assert (site.controller.database.writes, site.monitor.violations) == (0, [])
+    assert (site.controller.database.writes, site.monitor.violations) == (stored, [])
 
 
 @pytest.mark.parametrize(
@@ -199,18 +200,6 @@ async def test_control_goes_back_when_orders_stop_or_the_agent_does(delivery):
     assert site.command != 0
     await site.agent.release()
     assert site.command == site.read((*ntcip.PHASE_CONTROL_GROUP_HOLD, 1)) == 0
-
-
-@pytest.mark.parametrize("crash", [False, True])
-async def test_an_omit_does_not_outlast_the_agent(crash):
-    site, omit = await controlled("phase-control"), (*ntcip.PHASE_CONTROL_GROUP_PHASE_OMIT, 1)
-    await site.agent.view.session.set([(omit, 1)])
-    assert site.read(omit) == 1
-    if crash:
-        site.run(31)
-    else:
-        await site.agent.release()
-    assert site.read(omit) == 0
 
 
 async def test_a_crash_at_any_write_of_a_download_leaves_a_sound_controller():

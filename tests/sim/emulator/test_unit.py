@@ -34,7 +34,10 @@ def test_every_object_is_at_the_oid_in_the_reference_list():
     }
     assert len(ours) > 100
     assert {name for name, oid in ours.items() if listed.get(name) not in (oid, oid[:-1])} == {
-        "maxtimebaseascactions"
+        "maxtimebaseascactions",
+        "econolitetimingplan",
+        "phasemaximum3",
+        "maxuserdefinedbackuptimecontent",
     }  # which the list leaves out
 
 
