@@ -9,7 +9,7 @@ from edge_agent.observations import ControllerSample, Outlook, PhaseWishes
 from edge_agent.planner.arrows import Arrows
 from edge_agent.planner.cycle import CycleClock
 from edge_agent.planner.delay import QueueModel
-from edge_agent.planner.fairness import SideStreetGuard
+from edge_agent.planner.harm import MovementGuard
 from edge_agent.planner.horizon import OUTLOOK_S
 from edge_agent.planner.lane_groups import signal_lanes
 from edge_agent.planner.leeway import Leeway, leeway_of
@@ -41,7 +41,7 @@ class GreenPlanner:
         self._watch = RingWatch(self._signal, self._limits.max_greens_s)
         self._clock = CycleClock(self._watch)
         self._search = ScheduleSearch(self._signal, self._watch)
-        self._guard = SideStreetGuard(self._signal)
+        self._guard = MovementGuard(self._signal, self._lanes)
         self._arrows = Arrows(self._signal, self._watch)
         self._schedule: Schedule | None = None
         self._planned_for: tuple[set[int], set[int]] = set(), set()  # greens and calls
@@ -95,8 +95,7 @@ class GreenPlanner:
         outlook = self._with_callers(look(OUTLOOK_S)) if self._leeway.seconds else {}
         if 2 * sum(seen.valid for seen in outlook.values()) <= len(outlook):
             return
-        minor_weight = self._guard.minor_weight(outlook, order.major_weight, order.minor_weight, now_s)
-        weights = [1.0 if row.approach.major else minor_weight / order.major_weight for row in self._lanes]
+        weights = self._guard.weights(outlook, order, now_s)
         model = QueueModel(self._lanes, outlook, weights, self._neighbours.prices_s(now_s))
         plan, rhythm = order.timing.plan, None
         if self._leeway.keeps_cycle:

@@ -6,11 +6,10 @@ import pytest
 from msgspec import structs
 
 from corridor.plan import phase_mask
-from edge_agent.planner.fairness import SideStreetGuard
 from protocols.messages import Discharge, Intent, LinkPrices
 from tests.support.arterial import arterial
 from tests.support.cabinet import MIDNIGHT_S
-from tests.support.junction import Junction, outlook, with_permitted_lefts
+from tests.support.junction import Junction, with_permitted_lefts
 
 STREET = arterial(3, left_vph=0)
 
@@ -127,9 +126,3 @@ def test_a_turn_that_found_no_gap_has_its_arrow_next_time():
     junction = arrow_junction(1)
     serve_side_street(junction, 1)
     assert len(junction.spans(5)) == 1
-
-
-@pytest.mark.parametrize(("side_veh", "weight"), [(0.3, 1.0), (10.0, 5.6)])
-def test_side_streets_that_queue_longer_than_they_used_to_take_the_priority(side_veh, weight):
-    guard, seen = SideStreetGuard(STREET.signal(2)), outlook(STREET.signal(2), 1, {"NBT": side_veh})
-    assert [guard.minor_weight(seen, 4.0, 1.0, now_s) for now_s in range(200)][-1] == weight
