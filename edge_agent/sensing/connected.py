@@ -319,3 +319,6 @@ class ConnectedVehicles:
     def behind_loops(self) -> int:
         """Connected vehicles that are in the queues, and have not reached the advance loops."""
         return sum(bool(probe.marks) and probe.loop_s > 0 for probe in self._coming.values())
+
+    def tracked(self, now_s: float) -> int:
+        return sum(abs(now_s - probe.time_s) <= 2 * _SILENCE_S for probe in self._probes.values())

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import msgspec
 import numpy as np
@@ -306,6 +306,17 @@ class TrafficEstimator:
             start_s=start_s,
             hundredths_veh=series,
         )
+
+    def connected_vehicles(self, now_s: float) -> int | None:
+        """Those now tracked on the approaches. None if no vehicle has ever been heard."""
+        if not self._tracker.counters["bsms"]:
+            return None
+        return sum(probes.tracked(now_s) for probes in self._probes.values())
+
+    def mark_absent(self, channels: Iterable[int]) -> None:
+        """These channels are known to give no data. Each is taken up again if it does."""
+        for number in self._bank.channels.keys() & channels:
+            self._bank.channels[number].fault = "absent"
 
     def health(self) -> SensingHealth:
         share, offset_s = self._penetration.share, self._clock.offset_s

@@ -7,27 +7,33 @@ from msgspec import Meta
 from protocols.messages.parts import (
     Amount,
     FromEdge,
+    Instant,
     Name,
     Part,
     Serial,
     Series,
 )
 
-Count = Annotated[int, Meta(ge=0, le=100_000)]
+Total = Annotated[float, Meta(ge=0, le=1e15)]
 
 
 class Measured(Part, frozen=True, kw_only=True):
-    """How one lane group fared in the signal's last whole cycles, about five minutes. None is unknown."""
+    """One lane group's running totals. Two with the same `since_s` differ by what happened between them.
 
-    window_s: Amount  # it has no gap in it
-    ended_s: Amount = 0.0  # how long before the forecast the window ended
-    green_s: Amount = 0.0  # in all, protected or permitted
-    greens: Count = 0  # that ended in the window
-    uncleared: Count | None = None  # those of them that ended before the queue had cleared
-    served_veh: Amount | None = None
-    delay_s: Amount | None = None  # mean control delay of those served, from the estimated queue
-    timed_veh: Count = 0  # connected vehicles that were timed along the approach
-    timed_delay_s: Amount | None = None  # their mean control delay: a small sample, but free of any model
+    They grow by whole cycles, and only by those in which a source watched the group. So where `observed_s`
+    has not grown, nothing is known.
+    """
+
+    since_s: Instant  # when the edge began these totals
+    until_s: Instant  # the end of the last cycle in them
+    observed_s: Total
+    green_s: Total = 0.0  # protected or permitted
+    greens: Serial = 0
+    uncleared: Serial = 0  # greens that ended before the queue had cleared
+    served_veh: Total = 0.0
+    delay_veh_s: Total = 0.0  # control delay, from the estimated queue
+    timed_veh: Serial = 0  # connected vehicles that were timed along the approach
+    timed_delay_veh_s: Total = 0.0  # their control delay: a small sample, but free of the queue model
 
 
 class GroupForecast(Part, frozen=True, kw_only=True):
@@ -43,7 +49,7 @@ class GroupForecast(Part, frozen=True, kw_only=True):
     sat_flow_vph: Amount
     queue_tenths_veh: Series = ()
     arrivals_hundredths_veh: Series = ()  # reaching the stop line, had they no queue to join
-    measured: Measured | None = None  # None until a whole cycle has been seen
+    measured: Measured | None = None  # None until a whole cycle has been observed
 
 
 class SensingHealth(Part, frozen=True, kw_only=True):
