@@ -7,7 +7,9 @@ Conditions = Literal["street", "ideal"]
 Detection = Literal["as-built", "with-loops"]  # without or with the loops that the file marks as assumed
 Transport = Literal["wire", "memory"]
 ActiveDelivery = Literal["pattern", "phase-control"]
-Arm = Literal["baseline", "adaptive", "retimed", "webster", "free", "max-pressure", "nema"]
+Arm = Literal[
+    "baseline", "adaptive", "retimed", "webster", "free", "max-pressure", "max-pressure-estimated", "nema"
+]
 Fault = Literal[
     "coordinator-crash",
     "broker-restart",

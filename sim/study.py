@@ -18,7 +18,8 @@ from sim.bench.summary import changes, summarize
 from sim.report import page as parts
 from sim.report.chart import Chart, exact_axis, extent, value_axis
 from sim.report.page import change, columns, figure, legend, section, table
-from sim.report.run import STREET_NAMES, details
+from sim.report.run import STREET_NAMES, details, facts
+from sim.report.waits import HARM_NOTE, findings
 
 FORMAT_VERSION = 1
 PAPER_SHARES_PCT = (10, 25, 50, 60, 70)
@@ -42,6 +43,7 @@ HEAD = (
     "Uplink, B/s",
     "Mean solve, s",
     "Longest, s",
+    "Harm",
 )
 
 
@@ -64,6 +66,7 @@ class Cell(NamedTuple):
             f"{self.summary['uplink_bytes_per_s']:,.0f}",
             f"{self.mean_solve_s:.3f}",
             f"{self.summary['longest_solve_s']:.3f}",
+            "none" if self.summary["no_harm"] else "yes",
         ]
 
 
@@ -145,16 +148,11 @@ def _report(
     rows: list[list[parts.Content]] = [list(cell.row()) for cell in cells]
     for row, cell in zip(rows, cells, strict=True):
         row[2], row[4] = (change(cell.change_pct[street]) for street in _STREETS)
-    corridor, scenario = spec.scenario.corridor, spec.scenario
+    corridor = spec.scenario.corridor
     return parts.page(
         "Study",
         corridor.name or corridor.id,
-        (
-            spec.delivery,
-            f"{scenario.demand} demand",
-            f"{scenario.measured_s // 60} min",
-            f"seeds: {len(before)}",
-        ),
+        (spec.scheme, *facts(spec, len(before), connected=False)),
         section(
             "Change in control delay",
             "Against the corridor file's plan, with 95% intervals. Dashed lines are the figures of Zhang and Zhang "
@@ -162,6 +160,17 @@ def _report(
             legend(*((f"s{index}", variant) for index, variant in enumerate(PAPER_PCT))),
             columns(*figures),
             table(HEAD, rows),
+        ),
+        section(
+            "No harm" if all(cell.summary["no_harm"] for cell in cells) else "Harm",
+            HARM_NOTE,
+            *(
+                parts.tag(
+                    "div", parts.tag("h3", f"{cell.variant}, {cell.share_pct}%"), *findings(cell.summary)
+                )
+                for cell in cells
+                if cell.summary["harm"]
+            ),
         ),
         *details(spec, before, after),
     )

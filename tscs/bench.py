@@ -1,18 +1,31 @@
 """What the commands of the test bench share: their options, and the result on the terminal."""
 
-from collections.abc import Callable
-from operator import itemgetter
+import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from corridor.errors import InputError
 from corridor.text import printable
 from protocols.messages import Scheme
-from sim.options import ActiveDelivery, Conditions, Demand
+from sim.options import ActiveDelivery, Conditions, Demand, Detection
 from tscs.terminal import print_table, warn
 
+if TYPE_CHECKING:
+    from sim.ladder import Ladder
+
+
+def _share(value: float) -> float:
+    if math.isnan(value):
+        raise InputError("--penetration: give a share from 0 to 1")
+    return value
+
+
+Penetration = Annotated[
+    float, typer.Option(min=0, max=1, callback=_share, help="The share of vehicles that are connected.")
+]
 Out = Annotated[Path, typer.Option(help="The folder for the results.")]
 Seeds = Annotated[str, typer.Option(help="Random seeds, such as 1-3 or 1,4.")]
 DemandOption = Annotated[Demand, typer.Option(help="How the file's volumes vary over the run.")]
@@ -27,49 +40,59 @@ SchemeOption = Annotated[
 ConditionsOption = Annotated[
     Conditions, typer.Option(help="Street: detectors err, links take time and the file is not quite right.")
 ]
+DetectorsOption = Annotated[
+    Detection, typer.Option(help="Without or with the loops that the file marks as assumed.")
+]
 TuningFile = Annotated[
     Path | None,
     typer.Option("--tuning", help="A TOML file of settings: cycle range, street weights and so on."),
 ]
 Jobs = Annotated[int | None, typer.Option(min=1, max=256, help="Runs at once; by default one per core.")]
 
-_MEASURES: dict[str, Callable[[dict[str, Any]], float | None]] = {
-    "Delay per trip, s": itemgetter("trip_delay_s"),
-    "End to end, forward, s": lambda arm: arm["travel_time_s"]["forward"],
-    "End to end, backward, s": lambda arm: arm["travel_time_s"]["backward"],
-    "Mean pedestrian wait, s": itemgetter("ped_wait_s"),
-    "Longest pedestrian wait, s": itemgetter("longest_ped_wait_s"),
-    "Longest red with a call, s": itemgetter("longest_red_s"),
-    "Passages over 150 s": itemgetter("passages_over_150_s"),
-    "Vehicles in a dilemma zone": itemgetter("dilemma_zone_vehicles"),
-}
+
+def print_setting(summary: dict[str, Any], connected: bool = True) -> None:
+    from sim.bench.summary import detectors_text
+
+    share = f", {summary['penetration']:.0%} of vehicles connected" if connected and summary["scheme"] else ""
+    print(
+        f"{summary['conditions'].capitalize()} conditions, {detectors_text(summary['assumed_loops'])}{share}."
+    )
 
 
-def _figure(value: float | None) -> str:
-    return "unknown" if value is None else f"{value:.1f}" if isinstance(value, float) else str(value)
-
-
-def print_verdict(summary: dict[str, Any], name: str = "") -> None:
-    verdict = "No harm" if summary["no_harm"] else "Harm"
-    print(f"{verdict}{name and ' under ' + name}{'.' if summary['no_harm'] else ':'}")
+def print_verdict(summary: dict[str, Any], of: str = "") -> None:
+    print(f"No harm{of}." if summary["no_harm"] else f"Harm{of}:")
     for each in summary["harm"]:
         print(f"  - {printable(each['text'])}")
 
 
+def _finish(summaries: Sequence[dict[str, Any]], out: Path) -> None:
+    """Raises InputError if a run was not safe."""
+    traps = sorted({name for each in summaries for name in each["file_yellow_traps"]})
+    warn(f"{name}, in the file's own plan" for name in traps)
+    print(f"Report: {out / 'report.html'}")
+    if violations := [text for each in summaries for text in each["first_violations"]]:
+        warn(violations)
+        raise InputError("the signals showed unsafe indications")
+
+
 def print_summary(summary: dict[str, Any], out: Path) -> None:
     """Raises InputError after printing if the run was not safe."""
-    before, after = summary["baseline"], summary["adaptive"]
+    from sim.bench.summary import MEASURES, STREETS, change_text, figure_text
+
+    before, after, built = summary["baseline"], summary["adaptive"], summary.get("as_built")
     rows = []
-    for street, change_pct in summary["change_pct"].items():
-        interval, key = summary["change_ci95_pct"][street], f"{street}_delay_s"
-        change = f"{change_pct:+.1f}%" + ("" if interval is None else f" ± {interval:.1f}")
-        rows.append((street.capitalize(), f"{before[key]:.1f}", f"{after[key]:.1f}", change))
-    print_table(("Control delay, s", "Baseline", summary["arm"].capitalize(), "Change"), rows)
-    print()
-    print_table(
-        ("", "Baseline", summary["arm"].capitalize()),
-        [(name, *(_figure(read(arm)) for arm in (before, after))) for name, read in _MEASURES.items()],
-    )
+    for street in STREETS:
+        key = f"{street}_delay_s"
+        rows.append([f"{street.capitalize()} delay, s", f"{before[key]:.1f}"])
+        for each in filter(None, (summary, built)):
+            rows[-1] += f"{each['adaptive'][key]:.1f}", change_text(each, street)
+    for name, read in MEASURES.items():
+        rows.append([name, figure_text(read(before))])
+        for each in filter(None, (summary, built)):
+            rows[-1] += figure_text(read(each["adaptive"])), ""
+    arms = ("With loops", "As built") if built else ((summary["scheme"] or summary["arm"]).capitalize(),)
+    print_setting(summary)
+    print_table(("", "Baseline", *(text for arm in arms for text in (arm, "Change"))), rows)
     signals = summary["plans_by_signal"]
     print(
         f"\nPlans confirmed: {summary['plans_applied']}, at {sum(map(bool, signals.values()))} of {len(signals)} "
@@ -81,8 +104,28 @@ def print_summary(summary: dict[str, Any], out: Path) -> None:
         lost = "control was kept" if lost_s is None else f"the agency's plan was called after {lost_s} s"
         back = "did not return" if back_s is None else f"ran {back_s} s after the repair"
         print(f"Fault {each['fault']}: {lost}; adaptive control {back}.")
-    print_verdict(summary)
-    print(f"Report: {out / 'report.html'}")
-    if summary["safety_violations"]:
-        warn(summary["first_violations"])
-        raise InputError("the signals showed unsafe indications")
+    print_verdict(summary, " with loops" if built else "")
+    if built:
+        print_verdict(built, " as built")
+    _finish([summary, built] if built else [summary], out)
+
+
+def print_ladder(found: "Ladder", out: Path) -> None:
+    """Raises InputError after printing if a run was not safe."""
+    from sim.ladder import HEAD, choice_text
+
+    summaries = list(found.summaries.values())
+    print_setting(summaries[0])
+    delays = (
+        f"{summaries[0]['baseline'][f'{street}_delay_s']:.1f} s" for street in ("major", "minor", "total")
+    )
+    print_table(
+        HEAD, [["baseline", "The file's plan; delay per vehicle per signal", *delays, ""], *found.rows()], 2
+    )
+    print(f"\nSafety violations: {sum(each['safety_violations'] for each in summaries)}.")
+    for scheme, summary in found.summaries.items():
+        print_verdict(summary, f" under {scheme}")
+    print(f"\n{choice_text(found.choice)}.")
+    for reason in found.choice.reasons:
+        print(f"  - {printable(reason)}")
+    _finish(summaries, out)

@@ -39,11 +39,21 @@ class Cabinet(ABC):
         self.shown = Indications()
         self.actuations: Sequence[Actuation] = ()  # still to come in this second, in time order
         self.monitor = SafetyMonitor(signal, tolerance_s)
+        self.greens: list[tuple[int, float, float]] = []  # the phase, start and end of each that has ended
+        self._green_since_s: dict[int, float] = {}
         self.green_s: dict[int, float] = dict.fromkeys(signal.phase_table(), 0.0)  # in the measured time
         self._changed_s = self._measured_from_s = measured_from_s
 
+    @property
+    def preempted(self) -> bool:
+        return False
+
     def show(self, time_s: float, shown: Indications) -> None:
-        self.monitor.observe(time_s, shown)
+        self.monitor.observe(time_s, shown, self.preempted)
+        if shown.green != self.shown.green:
+            self._green_since_s |= dict.fromkeys(mask_members(shown.green & ~self.shown.green), time_s)
+            ended = mask_members(self.shown.green & ~shown.green)
+            self.greens += [(number, self._green_since_s[number], time_s) for number in ended]
         if time_s > self._measured_from_s:
             for number in mask_members(self.shown.green):
                 self.green_s[number] = self.green_s.get(number, 0.0) + time_s - self._changed_s
@@ -67,6 +77,12 @@ class EmulatedCabinet(Cabinet):
         super().__init__(signal, spec.scenario.measured_from_s)
         self.controller = Controller(signal, spec.scenario.start_s, spec.emulator, self.show)
         self._wire = spec.transport == "wire"
+
+    @property
+    def preempted(self) -> bool:
+        return hasattr(self, "controller") and bool(
+            self.controller.preempt
+        )  # It shows a green as it is made.
 
     async def link(self, stack: AsyncExitStack) -> ControllerLink:
         if not self._wire:

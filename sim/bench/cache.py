@@ -17,7 +17,7 @@ _LIBRARIES = ("libsumo", "numpy", "numba")
 # What decides any run. The corridor itself is part of a run's key, so the code that read it is not here.
 _STREET = (
     *(f"corridor/{name}.py" for name in ("arterial", "checks", "geometry", "model", "plan")),
-    *(f"sim/bench/{name}.py" for name in ("cabinet", "loop", "observers", "result")),
+    *(f"sim/bench/{name}.py" for name in ("cabinet", "failures", "loop", "observers", "result")),
     *(f"sim/{name}.py" for name in ("conditions", "safety", "scenario", "wiring")),
     *("protocols/ntcip/objects.py", "sim/emulator", "sim/traffic"),
 )
@@ -40,6 +40,7 @@ _ARM_SOURCES: dict[Arm, tuple[str, ...]] = {
     "nema": ("sim/comparators",),
     "free": ("sim/comparators",),
     "max-pressure": ("sim/comparators", *_SYSTEM),
+    "max-pressure-estimated": ("sim/comparators", *_SYSTEM),
 }
 
 

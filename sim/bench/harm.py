@@ -30,10 +30,16 @@ def harms(before: Sequence[RunResult], after: Sequence[RunResult]) -> list[Harm]
     found = [*_means(old, new), *_movements(old, new), *_long_passages(old, new)]
     if all(each.watched for each in (*old, *new)):
         found += (*_pedestrians(old, new), *_long_waits(old, new), *_dilemmas(old, new))
-    if violations := [text for each in after for text in each.violations]:
+    if violations := violations_of(before, after):
         text = f"safety violations: {len(violations)}, first {violations[0]}"
         found.append(Harm("safety", "signals", sum(len(e.violations) for e in before), len(violations), text))
     return found
+
+
+def violations_of(before: Sequence[RunResult], after: Sequence[RunResult]) -> list[str]:
+    """Those of `after`, but for a yellow trap that the baseline shows too."""
+    traps = tuple(f"{name} at " for each in before for name in each.file_traps)
+    return [text for each in after for text in each.violations if not text.startswith(traps)]
 
 
 def _rise(

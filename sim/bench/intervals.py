@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from statistics import fmean, stdev
 from typing import NamedTuple
 
-from scipy.special import stdtrit
-
 
 class Estimate(NamedTuple):
     mean: float
@@ -26,6 +24,8 @@ def estimate(samples: Sequence[float]) -> Estimate:
     count = len(samples)
     if count < 2:
         return Estimate(samples[0], None)
+    from scipy.special import stdtrit  # It takes a while to load, and one seed has no use for it.
+
     return Estimate(fmean(samples), float(stdtrit(count - 1, 0.975)) * stdev(samples) / math.sqrt(count))
 
 

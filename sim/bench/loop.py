@@ -17,14 +17,17 @@ from msgspec import structs
 
 from coordinator.optimizer.retime import retime
 from corridor.model import Signal
+from corridor.rules import yellow_traps
 from protocols.eventlog import EventLog
 from sim.bench.cabinet import Cabinet, EmulatedCabinet, HardwareCabinet
+from sim.bench.failures import installed
 from sim.bench.faults import FaultInjector
 from sim.bench.observers import RedEnds, Tracer
 from sim.bench.result import ControlResult, QueueReading, RunResult
 from sim.bench.spec import RunSpec
 from sim.bench.system import AdaptiveSystem
-from sim.comparators.max_pressure import MaxPressure
+from sim.comparators.actuated import fully_actuated
+from sim.comparators.max_pressure import MaxPressure, Pressures, estimated_pressures, true_pressures
 from sim.comparators.nema import nema_programs
 from sim.comparators.webster import webster_programs
 from sim.traffic.simulation import Programs, Traffic
@@ -39,7 +42,11 @@ _SUMO_ARMS: dict[str, Programs] = {"webster": webster_programs, "nema": nema_pro
 
 def _programmed(spec: RunSpec) -> Sequence[Signal]:
     """The signals, with the plans that their controllers hold."""
-    signals = spec.scenario.corridor.signals
+    signals = [installed(signal, spec.failures) for signal in spec.scenario.corridor.signals]
+    if spec.arm == "free":
+        return [fully_actuated(signal) for signal in signals]
+    if spec.arm.startswith("max-pressure"):
+        return [structs.replace(signal, coordinated=False) for signal in signals]
     if spec.arm != "retimed":
         return signals
     plans = spec.plans or [each.plan for each in retime(spec.scenario.told(), spec.tuning).corridor.signals]
@@ -47,6 +54,27 @@ def _programmed(spec: RunSpec) -> Sequence[Signal]:
         structs.replace(signal, plan=plan, coordinated=True)
         for signal, plan in zip(signals, plans, strict=True)
     ]
+
+
+def _agency_traps(spec: RunSpec, signal_id: int) -> set[str]:
+    """The lane groups that the file's own plan traps. In the baseline it is the only plan there is."""
+    signal = spec.scenario.corridor.signal(signal_id)
+    if spec.arm == "baseline":
+        return {group.id for _, group in signal.lane_groups()}
+    return yellow_traps(signal, signal.plan.sequence, backing_up=not signal.coordinated)
+
+
+def _unread_loops(spec: RunSpec) -> set[tuple[int, int]]:
+    """The signal and channel of each detector that neither calls a phase nor is known to an edge or a log."""
+    if spec.event_folder or spec.hardware:
+        return set()
+    return {
+        (signal.id, each.channel)
+        for signal in spec.scenario.corridor.signals
+        for _, group in signal.lane_groups()
+        for each in group.detectors
+        if not each.phases and (not spec.has_edges or (each.assumed and spec.detectors == "as-built"))
+    }
 
 
 class Bench:
@@ -59,7 +87,7 @@ class Bench:
             start_s = int(time.time()) + _HARDWARE_LEAD_S
             spec = structs.replace(spec, scenario=structs.replace(spec.scenario, start_s=start_s))
         self.spec, self.scenario = spec, spec.scenario
-        self.system = AdaptiveSystem(spec) if spec.arm == "adaptive" else None
+        self.system = AdaptiveSystem(spec) if spec.has_edges else None
         self.cabinets: dict[int, Cabinet] = {}
         self._programs = _SUMO_ARMS.get(spec.arm)
         self._stack = AsyncExitStack()
@@ -81,9 +109,8 @@ class Bench:
     async def _open(self, stack: AsyncExitStack) -> None:
         spec, scenario = self.spec, self.scenario
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        self.traffic = Traffic(
-            scenario, folder, spec.penetration if self.system else 0.0, programs=self._programs
-        )
+        penetration, unread = spec.penetration if self.system else 0.0, _unread_loops(spec)
+        self.traffic = Traffic(scenario, folder, penetration, programs=self._programs, unread=unread)
         self._red_ends = RedEnds(self.traffic)
         hardware = {each.signal: each for each in spec.hardware}
         for signal in () if self._programs else _programmed(spec):
@@ -91,21 +118,24 @@ class Bench:
             if signal.id in hardware:
                 cabinet = HardwareCabinet(signal, hardware[signal.id], scenario.measured_from_s)
             else:
-                free = spec.arm in ("free", "max-pressure")
-                cabinet = EmulatedCabinet(
-                    structs.replace(signal, coordinated=False) if free else signal, spec
-                )
+                cabinet = EmulatedCabinet(signal, spec)
                 cabinet.controller.events = [] if spec.event_folder else None
+            cabinet.monitor.agency_traps = _agency_traps(spec, signal.id)
             await cabinet.open(stack)
             self.cabinets[signal.id] = cabinet
         if self.system:
             await self.system.open(self.cabinets, stack)
             stack.push_async_callback(self.system.stop)
             self._fault = FaultInjector(spec.fault, self.system) if spec.fault else None
-        if spec.arm == "max-pressure":
-            self._pressure = MaxPressure(self.traffic, [each.controller for each in self._emulated()])
+        if spec.arm.startswith("max-pressure"):
+            self._pressure = MaxPressure([each.controller for each in self._emulated()], self._pressures)
         if spec.record and self.cabinets:
             self._tracer = Tracer(scenario, self.traffic)
+
+    def _pressures(self, time_s: int) -> Pressures:
+        if self.system is None:
+            return true_pressures(self.traffic)
+        return estimated_pressures((edge.agent for edge in self.system.edges.values() if edge.agent), time_s)
 
     def _emulated(self) -> list[EmulatedCabinet]:
         return [each for each in self.cabinets.values() if isinstance(each, EmulatedCabinet)]
@@ -119,6 +149,9 @@ class Bench:
         time_s, actuations, ped_calls, fixes = self.traffic.step(
             {key: each.shown for key, each in cabinets.items()}
         )
+        for failure in self.spec.failures:
+            elapsed_s = time_s - self.scenario.start_s
+            actuations[failure.signal] = failure.applied(time_s, elapsed_s, actuations[failure.signal])
         for key, each in cabinets.items():
             each.actuations = actuations[key]
         if self.system:
@@ -167,6 +200,8 @@ class Bench:
         return RunResult(
             traffic=self.traffic.finish(),
             violations=[text for cabinet in self.cabinets.values() for text in cabinet.monitor.violations],
+            file_traps=[name for cabinet in self.cabinets.values() for name in cabinet.monitor.file_traps],
+            greens={key: each.greens for key, each in self.cabinets.items() if self.spec.record},
             mean_greens_s=greens_s,
             control=await self._control_result(self.system) if self.system else None,
             trace=self._tracer.trace() if self._tracer else None,

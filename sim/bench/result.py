@@ -63,5 +63,8 @@ class RunResult(Struct, frozen=True, kw_only=True):
         int, dict[int, float]
     ]  # by signal and phase: green in the measured time, per cycle of the file's
     cpu_s: float
+    file_traps: list[str] = []  # yellow traps of the file's own plan, each once
+    # By signal, if the run was recorded: the phase, start and end of each green that it showed.
+    greens: dict[int, list[tuple[int, float, float]]] = {}
     control: ControlResult | None = None
     trace: Trace | None = None

@@ -9,7 +9,8 @@ from msgspec import Struct, structs
 from coordinator.optimizer.tuning import Tuning
 from corridor.model import Corridor, as_built
 from corridor.plan import Plan
-from protocols.messages import Scheme
+from protocols.messages import Delivery, Scheme
+from sim.bench.failures import DetectorFailure
 from sim.emulator import EmulatorOptions
 from sim.options import (
     DEFAULT_DELIVERY,
@@ -40,9 +41,10 @@ class RunSpec(Struct, frozen=True, kw_only=True):
     plans: tuple[Plan, ...] = ()  # for the retimed arm, one for each signal, in place of the optimizer's
     emulator: EmulatorOptions = EmulatorOptions()
     hardware: tuple[Hardware, ...] = ()  # with any, the run starts now and keeps to the wall clock
+    failures: tuple[DetectorFailure, ...] = ()
     record: bool = False  # keep trajectories, greens and queues for a report
     event_folder: str | None = None  # for the emulators' high-resolution logs
-    # The rest matters to the adaptive arm alone.
+    # The rest matters only to an arm that has edges.
     detectors: Detection = "with-loops"
     penetration: float = DEFAULT_PENETRATION
     delivery: ActiveDelivery = DEFAULT_DELIVERY
@@ -50,13 +52,26 @@ class RunSpec(Struct, frozen=True, kw_only=True):
     fault: Fault | None = None
 
     @property
-    def edge_delivery(self) -> ActiveDelivery:
+    def has_edges(self) -> bool:
+        return self.arm in ("adaptive", "max-pressure-estimated")
+
+    @property
+    def edge_delivery(self) -> Delivery:
+        if self.arm == "max-pressure-estimated":
+            return "shadow"
         return "pattern" if self.tuning.chosen_scheme == "pattern" else self.delivery
 
     @property
     def scheme(self) -> Scheme:
         """The one that runs: an edge that may write only patterns can follow no other."""
         return "pattern" if self.edge_delivery == "pattern" else self.tuning.chosen_scheme
+
+    @property
+    def assumed_loops(self) -> int:
+        """How many of them the result depends on."""
+        return (
+            self.scenario.corridor.assumed_loops() if self.has_edges and self.detectors == "with-loops" else 0
+        )
 
     def told(self) -> Corridor:
         """The system's copy of the file. Assumed loops only count, so as built it need only not know of them."""
@@ -79,7 +94,7 @@ class RunSpec(Struct, frozen=True, kw_only=True):
     def key(self) -> str:
         """Equal for two specs that differ only in what their arm ignores."""
         spec = self
-        if self.arm != "adaptive":
+        if not self.has_edges:
             spec = structs.replace(
                 self,
                 tuning=self.tuning if self.arm == "retimed" and not self.plans else Tuning(),

@@ -1,12 +1,13 @@
 """summary.json: both arms of a set of seeds, and the change between them."""
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from statistics import fmean
 from typing import Any
 
 import msgspec
 
-from sim.bench.harm import harms
+from sim.bench.harm import harms, violations_of
 from sim.bench.intervals import Estimate, change_pct, estimate
 from sim.bench.result import ControlResult, RunResult
 from sim.bench.spec import RunSpec
@@ -15,6 +16,31 @@ from sim.traffic.measures import by_movement, mean_delay_s
 FORMAT_VERSION = 1
 STREETS = {"major": True, "minor": False, "total": None}
 _WORST_MIN_PASSAGES = 10  # in a run; a mean of fewer says little
+# What the terminal and the report show of an arm's summary, beside its delay.
+MEASURES: dict[str, Callable[[dict[str, Any]], float | None]] = {
+    "Delay per trip, s": itemgetter("trip_delay_s"),
+    "End to end, forward, s": lambda arm: arm["travel_time_s"]["forward"],
+    "End to end, backward, s": lambda arm: arm["travel_time_s"]["backward"],
+    "Mean pedestrian wait, s": itemgetter("ped_wait_s"),
+    "Longest pedestrian wait, s": itemgetter("longest_ped_wait_s"),
+    "Longest red with a call, s": itemgetter("longest_red_s"),
+    "Passages over 150 s": itemgetter("passages_over_150_s"),
+    "Vehicles in a dilemma zone": itemgetter("dilemma_zone_vehicles"),
+}
+
+
+def figure_text(value: float | None) -> str:
+    return "unknown" if value is None else f"{value:.1f}" if isinstance(value, float) else str(value)
+
+
+def change_text(summary: dict[str, Any], street: str) -> str:
+    return Estimate(summary["change_pct"][street], summary["change_ci95_pct"][street]).text("%", signed=True)
+
+
+def detectors_text(assumed_loops: int) -> str:
+    if not assumed_loops:
+        return "detectors as built"
+    return f"with {assumed_loops} assumed loops, which the street does not have"
 
 
 def delays_s(results: Sequence[RunResult], major: bool | None) -> list[float]:
@@ -68,7 +94,7 @@ def _movements(results: Sequence[RunResult]) -> list[dict[str, Any]]:
     return rows
 
 
-def _arm(results: Sequence[RunResult]) -> dict[str, Any]:
+def arm_summary(results: Sequence[RunResult]) -> dict[str, Any]:
     runs = [each.traffic for each in results]
     from_indications = {
         "ped_wait_s": round(fmean(each.ped_wait_s for each in runs), 2),
@@ -98,8 +124,8 @@ def summarize(
     """`specs` are those of the adaptive arm. Counts of events are totals over the seeds; longest waits are maxima."""
     spec, scenario, change = specs[0], specs[0].scenario, changes(before, after)
     controls = [each.control for each in after if each.control]
-    violations = [text for each in (*before, *after) for text in each.violations]
-    harm, assumed = harms(before, after), scenario.corridor.assumed_loops()
+    violations = [text for each in before for text in each.violations] + violations_of(before, after)
+    harm = harms(before, after)
 
     def mean(read: Callable[[ControlResult], float]) -> float:
         return round(fmean([read(each) for each in controls] or [0.0]), 2)
@@ -109,8 +135,8 @@ def summarize(
         "corridor": scenario.corridor.id,
         "demand": scenario.demand,
         "conditions": scenario.conditions,
-        "detectors": spec.detectors if assumed else "as-built",
-        "assumed_loops": assumed if spec.detectors == "with-loops" else 0,
+        "detectors": "with-loops" if spec.assumed_loops else "as-built",
+        "assumed_loops": spec.assumed_loops,
         "minutes": scenario.measured_s // 60,
         "seeds": [each.scenario.seed for each in specs],
         "arm": spec.arm,
@@ -118,8 +144,8 @@ def summarize(
         "scheme": spec.scheme if spec.arm == "adaptive" else None,
         "delivery": spec.edge_delivery,
         "transport": spec.transport,
-        "baseline": _arm(before),
-        "adaptive": _arm(after),
+        "baseline": arm_summary(before),
+        "adaptive": arm_summary(after),
         "change_pct": {name: round(each.mean, 2) for name, each in change.items()},
         "change_ci95_pct": {name: _rounded(each.ci95) for name, each in change.items()},
         "no_harm": not harm,
@@ -134,6 +160,7 @@ def summarize(
         },
         "safety_violations": len(violations),
         "first_violations": violations[:20],
+        "file_yellow_traps": sorted({name for each in (*before, *after) for name in each.file_traps}),
         "queue_mae_veh": mean(lambda each: each.queue_mae_veh),
         "uplink_bytes_per_s": mean(lambda each: each.uplink_bytes_per_s),
         "longest_solve_s": round(

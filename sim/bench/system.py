@@ -108,7 +108,10 @@ class AdaptiveSystem:
                 edge.receiver = await stack.enter_async_context(
                     Receiver(LOOPBACK, 0, [LOOPBACK], edge.on_datagram)
                 )
-        await self.bus.connect(COORDINATOR, self.start_coordinator().subscriptions(), self._to_coordinator)
+        if self.spec.arm == "adaptive":
+            await self.bus.connect(
+                COORDINATOR, self.start_coordinator().subscriptions(), self._to_coordinator
+            )
 
     def start_coordinator(self) -> CorridorControl:
         self.control = CorridorControl(self.corridor, self.spec.tuning, COORDINATOR)

@@ -1,16 +1,16 @@
-"""What one recorded run looked like: trajectories, queues and plans."""
+"""What one recorded run looked like: trajectories, queues and greens."""
 
 from collections.abc import Callable, Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 from xml.etree.ElementTree import Element
 
 from corridor.arterial import stations_m
-from corridor.model import Corridor
-from protocols.messages import TimedPlan
-from sim.bench.result import PlanChange, QueueReading, Trace
+from corridor.model import Corridor, Signal
+from corridor.plan import Plan
+from sim.bench.result import QueueReading, RunResult, Trace
+from sim.bench.spec import RunSpec
 from sim.report.chart import Axis, Chart, Point, exact_axis, value_axis
 from sim.report.page import columns, figure, legend, section, tag
-from sim.scenario import Scenario
 
 _COLOURS = {"G": "green", "y": "yellow", "r": "red"}
 _MARGIN_M = 180
@@ -48,38 +48,70 @@ def queue_scatter(queues: Sequence[QueueReading]) -> Element:
     return section("Estimated against true queues", note, columns(figure("All signals", chart.svg)))
 
 
-def plan_history(scenario: Scenario, changes: Sequence[PlanChange]) -> Element:
-    end_min = (scenario.end_s - scenario.start_s) / 60
+def shown_cycles_s(result: RunResult, signal: Signal) -> list[Point]:
+    """When each green of the signal's first coordinated phase ended, and how long after the one before."""
+    ends_s = [
+        end_s for phase, _, end_s in result.greens[signal.id] if phase == signal.plan.coordinated_phases[0]
+    ]
+    return [(end_s, end_s - before_s) for before_s, end_s in pairwise(ends_s)]
 
-    def steps(signal_id: int, read: Callable[[TimedPlan], float]) -> list[Point]:
-        own = [each for each in changes if each.signal == signal_id]
-        times = [*((each.time_s - scenario.start_s) / 60 for each in own), end_min]
-        return [(at, read(each.timing)) for i, each in enumerate(own) for at in times[i : i + 2]]
 
-    def plot(caption: str, series: dict[str, list[Point]]) -> Element:
-        seconds = value_axis("Seconds", (y + 1 for points in series.values() for _, y in points))
-        chart = Chart(caption, exact_axis("Minutes, with the warm-up", 0, end_min), seconds)
-        for place, points in enumerate(series.values()):
-            chart.lines([points], f"s{place % _STYLES}")
+def signal_history(spec: RunSpec, before: RunResult, after: RunResult) -> Element:
+    scenario, signals = spec.scenario, spec.scenario.corridor.signals
+    changes = after.control.plans if after.control else []
+
+    def ordered(signal: Signal, read: Callable[[Plan], float]) -> list[Point]:
+        own = [each for each in changes if each.signal == signal.id]
+        times_s = [*(each.time_s for each in own), scenario.end_s]
+        return [(at_s, read(each.timing.plan)) for i, each in enumerate(own) for at_s in times_s[i : i + 2]]
+
+    def plot(caption: str, series: dict[str, list[Point]], dashed: Sequence[list[Point]] = ()) -> Element:
+        seconds = value_axis("Seconds", (y + 1 for points in (*series.values(), *dashed) for _, y in points))
+        minutes = exact_axis("Minutes, with the warm-up", 0, (scenario.end_s - scenario.start_s) / 60)
+        chart = Chart(caption, minutes, seconds)
+        for css, lines in (("", series.values()), (" thin dashed", dashed)):
+            for place, points in enumerate(lines):
+                chart.lines(
+                    [[((at_s - scenario.start_s) / 60, y) for at_s, y in points]], f"s{place % _STYLES}{css}"
+                )
         return figure(
             caption, legend(*((f"s{i % _STYLES}", name) for i, name in enumerate(series))), chart.svg
         )
 
-    def split(phase: int) -> Callable[[TimedPlan], float]:
-        return lambda timing: timing.plan.splits_s[phase]
+    def greens(result: RunResult, signal: Signal) -> dict[str, list[Point]]:
+        shown = result.greens[signal.id]
+        return {
+            f"phase {number}": [
+                (end_s, end_s - start_s) for phase, start_s, end_s in shown if phase == number
+            ]
+            for number in sorted(signal.plan.splits_s)
+        }
 
-    signals = scenario.corridor.signals
-    splits = (
-        plot(f"Signal {s.id}", {f"phase {n}": steps(s.id, split(n)) for n in sorted(s.plan.splits_s)})
-        for s in signals
+    note = (
+        "From the signals' own indications, on the first seed. A cycle is the time between two ends of the "
     )
+    note += "coordinated green."
+    if changes:
+        guide = spec.scheme in ("in-step", "cycle-free")
+        note += f" Dashed lines are the coordinator's plans{', which only guide the edges' if guide else ''}."
+    arms = {"baseline": before, "adaptive": after}
+    cycles = {name: {str(s.id): shown_cycles_s(result, s) for s in signals} for name, result in arms.items()}
     return section(
-        "Plans over time",
-        "The plans that each controller was seen to take up, on the first seed. Under phase control they are "
-        "the targets from which greens depart.",
+        "What the signals showed",
+        note,
         columns(
-            plot("Cycle", {str(s.id): steps(s.id, lambda t: t.plan.cycle_s) for s in signals}),
-            plot("Offset", {str(s.id): steps(s.id, lambda t: t.plan.offset_s) for s in signals}),
+            plot("Cycle, baseline", cycles["baseline"]),
+            plot(
+                "Cycle, adaptive",
+                cycles["adaptive"],
+                [ordered(s, lambda plan: plan.cycle_s) for s in signals],
+            ),
         ),
-        tag("details", tag("summary", "Splits"), columns(*splits)),
+        tag(
+            "details",
+            tag("summary", "Length of each green"),
+            columns(
+                *(plot(f"Signal {s.id}, {name}", greens(r, s)) for s in signals for name, r in arms.items())
+            ),
+        ),
     )

@@ -1,7 +1,6 @@
 """The report of `tscs sim run`: both arms side by side."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -9,11 +8,12 @@ from corridor.model import Corridor
 from sim.bench.intervals import change_pct, estimate
 from sim.bench.result import RunResult
 from sim.bench.spec import RunSpec
-from sim.bench.summary import STREETS, changes, delays_s
+from sim.bench.summary import STREETS, change_text, changes, delays_s, detectors_text
 from sim.report import page as parts
 from sim.report.chart import paired_bars
-from sim.report.diagrams import plan_history, queue_scatter, time_space
+from sim.report.diagrams import queue_scatter, signal_history, time_space
 from sim.report.page import amount, change, columns, figure, legend, section, table, tag
+from sim.report.waits import findings, movements, verdict, waits
 from sim.traffic.measures import MovementResult, mean_delay_s
 
 Results = Sequence[RunResult]
@@ -23,14 +23,39 @@ _HEAD = ("Vehicles", "Baseline, s", "Adaptive, s", "Change")
 
 def run_report(spec: RunSpec, before: Results, after: Results, summary: dict[str, Any]) -> str:
     corridor = spec.scenario.corridor
-    how = f"{spec.penetration:.0%} connected, {spec.delivery}" if spec.arm == "adaptive" else spec.arm
-    facts = (how, f"{spec.scenario.demand} demand", f"{summary['minutes']} min", f"seeds: {len(before)}")
+    built = summary.get("as_built")
     return parts.page(
         "Bench run",
         corridor.name or corridor.id,
-        (*facts, *([f"fault: {spec.fault}"] if spec.fault else [])),
+        (spec.scheme if spec.arm == "adaptive" else spec.arm, *facts(spec, len(before))),
         _cards(before, after, summary),
+        verdict(summary),
+        *([_loops(summary, built)] if built else []),
         *details(spec, before, after),
+    )
+
+
+def facts(spec: RunSpec, seeds: int, connected: bool = True) -> Iterator[str]:
+    scenario = spec.scenario
+    if connected and spec.has_edges:
+        yield f"{spec.penetration:.0%} connected"
+    yield from (f"{scenario.conditions} conditions", detectors_text(spec.assumed_loops))
+    yield from (f"{scenario.demand} demand", f"{scenario.measured_s // 60} min", f"seeds: {seeds}")
+    if spec.fault:
+        yield f"fault: {spec.fault}"
+
+
+def _loops(summary: dict[str, Any], built: dict[str, Any]) -> Element:
+    rows = (
+        [name, *(change_text(each, street) for street in STREETS), "none" if each["no_harm"] else "yes"]
+        for name, each in (("As built", built), ("With loops", summary))
+    )
+    return section(
+        "What loops would buy",
+        f"Change in control delay with the street's own detectors, and with {summary['assumed_loops']} advance "
+        "loops added. The rest of this page is with loops.",
+        table(("Detectors", *STREET_NAMES.values(), "Harm"), rows),
+        *([tag("h3", "Harm as built"), *findings(built)] if built["harm"] else []),
     )
 
 
@@ -38,6 +63,8 @@ def details(spec: RunSpec, before: Results, after: Results) -> Iterator[Element]
     """The diagrams show the first seed, which must have been recorded."""
     corridor, control = spec.scenario.corridor, after[0].control
     yield _delays(corridor, before, after)
+    yield waits(before, after)
+    yield movements(before, after)
     traces = (("Baseline", before[0].trace), ("Adaptive", after[0].trace))
     yield section(
         "Time-space diagram",
@@ -46,9 +73,10 @@ def details(spec: RunSpec, before: Results, after: Results) -> Iterator[Element]
         legend(("s0", "up the page"), ("s1", "down the page")),
         *(figure(name, time_space(corridor, trace)) for name, trace in traces if trace),
     )
+    if after[0].greens:
+        yield signal_history(spec, before[0], after[0])
     if control:
         yield queue_scatter(control.queues)
-        yield plan_history(spec.scenario, control.plans)
 
 
 def _cards(before: Results, after: Results, summary: dict[str, Any]) -> Element:
@@ -58,7 +86,7 @@ def _cards(before: Results, after: Results, summary: dict[str, Any]) -> Element:
         detail = f"{old_s:.1f} s to {new_s:.1f} s per vehicle per signal"
         cards.append(parts.card(STREET_NAMES[name], parts.percent(value.mean), detail, parts.tone(value)))
     violations, teleports = summary["safety_violations"], summary["adaptive"]["teleports"]
-    detail = f"{summary['plans_applied']} plans confirmed, {teleports} teleports"
+    detail = f"in both arms; {teleports} teleports"
     cards.append(parts.card("Safety violations", str(violations), detail, "worse" if violations else ""))
     return tag("div", *cards, css="cards")
 
@@ -82,17 +110,19 @@ def _delays(corridor: Corridor, before: Results, after: Results) -> Element:
     def of_signal(signal_id: int) -> list[Element | str]:
         return _row(before, after, lambda each: each.signal == signal_id)
 
-    def of_movement(key: tuple[int, str, str]) -> list[Element | str]:
-        return _row(before, after, lambda each: (each.signal, each.group, each.turn) == key)
-
     old_s, new_s = ([run.traffic.ped_wait_s for run in arm] for arm in (before, after))
-    waits = (amount(estimate(old_s)), amount(estimate(new_s)), change(change_pct(old_s, new_s)))
+    walks: list[Element | str] = [
+        "Pedestrian wait",
+        "",
+        amount(estimate(old_s)),
+        amount(estimate(new_s)),
+        change(change_pct(old_s, new_s)),
+    ]
     streets = [[STREET_NAMES[name], *of_street(major)] for name, major in STREETS.items()]
     bars = [
         (STREET_NAMES[name], estimate(delays_s(before, major)), estimate(delays_s(after, major)))
         for name, major in STREETS.items()
     ]
-    used = sorted({(m.signal, m.group, m.turn) for m in before[0].traffic.movements if m.passages})
     return section(
         "Control delay",
         "Time lost against free flow, per vehicle per signal, with 95% intervals over the seeds. "
@@ -103,15 +133,7 @@ def _delays(corridor: Corridor, before: Results, after: Results) -> Element:
                 legend(("baseline", "baseline"), ("adaptive", "adaptive")),
                 paired_bars("Delay by street", "Delay, s", bars),
             ),
-            table(("Street", *_HEAD), [*streets, ["Pedestrian wait", "", *waits]]),
+            table(("Street", *_HEAD), [*streets, *([walks] if after[0].traffic.ped_calls else [])]),
         ),
         table(("Signal", *_HEAD), ([f"{s.id} {s.name}", *of_signal(s.id)] for s in corridor.signals)),
-        *(
-            tag(
-                "details",
-                tag("summary", f"Movements at signal {signal_id}"),
-                table(("Lane group", "Turn", *_HEAD), ([*key[1:], *of_movement(key)] for key in keys), 2),
-            )
-            for signal_id, keys in groupby(used, key=lambda key: key[0])
-        ),
     )

@@ -2,7 +2,7 @@
 
 import math
 import subprocess
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -172,13 +172,16 @@ def _indexed(way: Way, first: int) -> Iterator[Element]:
         yield _connection(way.road.sections[-1].edge, way.exit, *lanes, tl=way.road.node, linkIndex=index)
 
 
-def build_loops(streets: Streets, path: Path) -> list[Loop]:
+def build_loops(streets: Streets, path: Path, unread: Container[tuple[int, int]] = ()) -> list[Loop]:
+    """One in `unread` is left out, unless it is at the stop bar, where it also keeps drivers in their lane."""
     loops, elements = [], []
     for road in streets.roads:
         for group in road.approach.lane_groups:
             for detector in group.detectors:
                 name = f"{road.signal.id}.{detector.channel}"
-                at_stop_bar, only_counts = detector.setback_m < _STOP_BAR_M, detector.phase is None
+                at_stop_bar, only_counts = detector.setback_m < _STOP_BAR_M, not detector.phases
+                if (road.signal.id, detector.channel) in unread and not at_stop_bar:
+                    continue
                 only_caller = _only_caller(road.signal, group, detector)
                 loops.append(
                     Loop(name, road.signal.id, detector.channel, at_stop_bar, only_counts, only_caller)
@@ -216,7 +219,7 @@ def _loop(name: str, road: Road, lane: int, detector: Detector) -> Element:
         lane=lane_id,
         pos=-back_m,
         length=length_m,
-        period=86_400,
+        period=30,  # Each reading looks through all the vehicles of two periods.
         file="NUL",
         friendlyPos=True,
     )

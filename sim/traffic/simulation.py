@@ -1,7 +1,7 @@
 """SUMO, one second at a time. libsumo is global, so a process can hold only one `Traffic`."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,6 +60,7 @@ class Traffic:
         penetration: float = 0.0,
         missed_share: float = 0.0,
         programs: Programs | None = None,
+        unread: Container[tuple[int, int]] = (),
     ) -> None:
         self.streets = streets = Streets(scenario.corridor)
         self.time_s = scenario.start_s
@@ -70,7 +71,7 @@ class Traffic:
         imperfections = scenario.imperfections
         if missed_share:
             imperfections = imperfections._replace(missed_share=missed_share)
-        loops = build_loops(streets, folder / "loops.add.xml")
+        loops = build_loops(streets, folder / "loops.add.xml", unread)
         signals = (signal.id for signal in scenario.corridor.signals)
         self._detectors = Detectors(loops, signals, imperfections, scenario.seed)
         owners = scenario.corridor.node_owners()
@@ -231,6 +232,11 @@ class Traffic:
         for name, way in self.vehicles_on(road):
             queues[way.group.id] += libsumo.vehicle.getSpeed(name) < STANDING_MPS
         return queues
+
+    def charged(self, major: bool | None = None) -> tuple[float, int]:
+        """The delay and the number of the measured passages that have ended so far."""
+        chosen = [each for each in self._results.values() if major in (None, each.major)]
+        return sum(each.delay_s for each in chosen), sum(each.passages for each in chosen)
 
     def finish(self) -> TrafficResult:
         """Charge those still on their way, or still waiting to enter, with what they have lost so far."""

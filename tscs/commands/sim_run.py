@@ -1,8 +1,7 @@
 """`tscs sim run`: baseline against adaptive on the bench."""
 
-import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -18,9 +17,7 @@ if TYPE_CHECKING:
 def run(
     corridor_file: CorridorFile,
     out: bench.Out = Path("out"),
-    penetration: Annotated[
-        float, typer.Option(min=0, max=1, help="The share of vehicles that are connected.")
-    ] = DEFAULT_PENETRATION,
+    penetration: bench.Penetration = DEFAULT_PENETRATION,
     seeds: bench.Seeds = "1",
     demand: bench.DemandOption = "steady",
     minutes: bench.Minutes = None,
@@ -28,6 +25,12 @@ def run(
     transport: Annotated[Transport, typer.Option(help="Real sockets on loopback, or none.")] = "memory",
     conditions: bench.ConditionsOption = "street",
     scheme: bench.SchemeOption = None,
+    detectors: Annotated[
+        Literal["as-built", "with-loops", "both"],
+        typer.Option(
+            help="Without or with the loops that the file marks as assumed. Both shows what they buy."
+        ),
+    ] = "with-loops",
     delivery: bench.DeliveryOption = DEFAULT_DELIVERY,
     fault: Annotated[Fault | None, typer.Option(help="Done to the adaptive arm, then repaired.")] = None,
     arm: Annotated[Arm, typer.Option(help="What is compared with the baseline.")] = "adaptive",
@@ -56,11 +59,15 @@ def run(
     from sim.emulator.options import load_options
     from sim.scenario import Scenario
 
-    if math.isnan(penetration):
-        raise InputError("--penetration: give a share from 0 to 1")
     if fault and arm != "adaptive":
         raise InputError("--fault applies only to --arm adaptive")
     corridor = load_corridor(corridor_file)
+    if scheme and arm != "adaptive":
+        raise InputError("--scheme applies only to --arm adaptive")
+    if detectors == "both" and not corridor.assumed_loops():
+        raise InputError(
+            f"--detectors both: {corridor_file} marks no loop as assumed, so there is nothing to compare"
+        )
     community = read_secret(str(community_file), Path()) if community_file else "public"
     spec = RunSpec(
         scenario=Scenario(
@@ -75,6 +82,7 @@ def run(
         emulator=load_options(emulator_file),
         hardware=tuple(_hardware(text, community) for text in hardware or ()),
         event_folder=str(out / "events") if event_logs else None,
+        detectors="as-built" if detectors == "as-built" else "with-loops",
         penetration=penetration,
         delivery=delivery,
         transport=transport,
@@ -84,7 +92,7 @@ def run(
         corridor.signal(each.signal)
     numbers = whole_numbers(seeds, "--seeds")
     with progress_bar("Simulating") as progress:
-        summary = compare(spec, numbers, out, progress, jobs)
+        summary = compare(spec, numbers, out, progress, jobs, as_built_too=detectors == "both")
     bench.print_summary(summary, out)
 
 

@@ -23,6 +23,7 @@ def study(
     warmup_minutes: bench.Warmup = 15,
     conditions: bench.ConditionsOption = "street",
     scheme: bench.SchemeOption = None,
+    detectors: bench.DetectorsOption = "with-loops",
     delivery: bench.DeliveryOption = DEFAULT_DELIVERY,
     tuning_file: bench.TuningFile = None,
     jobs: bench.Jobs = None,
@@ -49,13 +50,16 @@ def study(
         minutes=minutes,
         warmup_minutes=warmup_minutes,
     )
-    spec = RunSpec(scenario=scenario, tuning=load_tuning(tuning_file), delivery=delivery)
+    spec = RunSpec(scenario=scenario, tuning=load_tuning(tuning_file), detectors=detectors, delivery=delivery)
     chosen = spec.tuning.scheme or spec.tuning.chosen_scheme != Tuning().chosen_scheme
     spec = spec.with_scheme(scheme or (None if chosen else "plan"))
     with progress_bar("Studying") as progress:
         cells = studies.study(spec, numbers, shares_pct, out, progress, jobs, scheduler)
+    bench.print_setting(cells[0].summary, connected=False)
     print_table(studies.HEAD, (cell.row() for cell in cells))
     print(f"\nSafety violations: {sum(cell.summary['safety_violations'] for cell in cells)}.")
+    for cell in cells:
+        bench.print_verdict(cell.summary, f" under {cell.variant} at {cell.share_pct}%")
     print(f"Report: {out / 'report.html'}")
 
 
