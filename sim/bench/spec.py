@@ -48,6 +48,7 @@ class RunSpec(Struct, frozen=True, kw_only=True):
     detectors: Detection = "with-loops"
     penetration: float = DEFAULT_PENETRATION
     delivery: ActiveDelivery = DEFAULT_DELIVERY
+    holds: bool = False  # edges hold greens, on controllers that drop a hold when it is not renewed
     transport: Transport = "memory"
     fault: Fault | None = None
 
@@ -76,6 +77,14 @@ class RunSpec(Struct, frozen=True, kw_only=True):
     def told(self) -> Corridor:
         """The system's copy of the file. Assumed loops only count, so as built it need only not know of them."""
         corridor = self.scenario.told()
+        real = {each.signal for each in self.hardware}
+        signals = tuple(  # Where the file does not say, we know what the emulator does.
+            structs.replace(each, backup_prevention=not self.emulator.backs_up)
+            if each.backup_prevention is None and each.id not in real
+            else each
+            for each in corridor.signals
+        )
+        corridor = structs.replace(corridor, signals=signals)
         return as_built(corridor) if self.detectors == "as-built" else corridor
 
     def with_scheme(self, scheme: Scheme | None) -> "RunSpec":
@@ -101,6 +110,7 @@ class RunSpec(Struct, frozen=True, kw_only=True):
                 detectors="with-loops",
                 penetration=0.0,
                 delivery="pattern",
+                holds=False,
                 transport="memory",
                 fault=self.fault if self.fault in FAULTS_OF_BOTH_ARMS else None,
             )

@@ -39,7 +39,9 @@ class Edge:
         self.radio_on = True
         self.receiver: Receiver | None = None
         self.counters: Counter[str] = Counter()
-        self.settings = AgentSettings(delivery=spec.edge_delivery, min_cycle_s=20, max_cycle_s=255)
+        self.settings = AgentSettings(
+            delivery=spec.edge_delivery, holds=spec.holds, min_cycle_s=20, max_cycle_s=255
+        )
         self.store = MemoryStore()
         self.tick_due = False
         self.ticking: Coroutine[None, None, None] | None = None  # while it waits for its controller
