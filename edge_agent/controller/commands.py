@@ -90,7 +90,9 @@ class Commands:
             *masks, command = await view.session.numbers(
                 [*(oid for oid, _, _ in present), ntcip.SYSTEM_PATTERN_CONTROL]
             )
-            pairs = [(ntcip.SYSTEM_PATTERN_CONTROL, ntcip.NO_PATTERN)] * ledger.wrote_pattern(command)
+            pairs: list[tuple[Oid, int]] = []
+            if ledger.wrote_pattern(command):
+                pairs.append((ntcip.SYSTEM_PATTERN_CONTROL, ntcip.NO_PATTERN))
             pairs += [
                 (oid, value & ~ours)
                 for (oid, column, shift), value in zip(present, masks, strict=True)

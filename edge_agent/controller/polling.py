@@ -1,6 +1,6 @@
 """What the edge reads from its controller all the time, in as few requests as its packets allow."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import cycle
 from typing import NamedTuple
@@ -189,7 +189,7 @@ class Poller:
     def _arrange(self) -> None:
         signal, tables, self._batch = self._signal, self._tables, self._session.batch
 
-        def scalars(objects: dict[str, Oid]) -> list[_Item]:
+        def scalars(objects: Mapping[str, Oid]) -> list[_Item]:
             return [(oid, name, 0) for name, oid in objects.items() if oid in tables]
 
         def groups(objects: dict[Oid, str]) -> list[_Item]:

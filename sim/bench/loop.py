@@ -30,6 +30,7 @@ from sim.comparators.actuated import fully_actuated
 from sim.comparators.max_pressure import MaxPressure, Pressures, estimated_pressures, true_pressures
 from sim.comparators.nema import nema_programs
 from sim.comparators.webster import webster_programs
+from sim.options import FAULTS_OF_BOTH_ARMS
 from sim.traffic.simulation import Programs, Traffic
 
 _PROGRESS_STEP_S = 30
@@ -126,7 +127,8 @@ class Bench:
         if self.system:
             await self.system.open(self.cabinets, stack)
             stack.push_async_callback(self.system.stop)
-            self._fault = FaultInjector(spec.fault, self.system) if spec.fault else None
+        if spec.fault and (self.system or (self.cabinets and spec.fault in FAULTS_OF_BOTH_ARMS)):
+            self._fault = FaultInjector(spec, self.cabinets, self.system)
         if spec.arm.startswith("max-pressure"):
             self._pressure = MaxPressure([each.controller for each in self._emulated()], self._pressures)
         if spec.record and self.cabinets:

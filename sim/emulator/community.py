@@ -162,6 +162,7 @@ def _carry_out(
     if request.kind == _GET:
         if request.version == _V1:
             return b"".join(map(_binding, oids, controller.get(oids)))
+        controller.check_size(len(oids))
         return b"".join(
             _read(controller, oid) if controller.has(oid) else _absent(oid, _NO_SUCH_OBJECT) for oid in oids
         )

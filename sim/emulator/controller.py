@@ -31,18 +31,23 @@ class Controller(Unit):
         super().__init__(signal, start_s, options, on_change)
         self.max_objects = options.max_objects
         self.unreadable: set[Oid] = set()  # a fault: a read of these gives genErr
-        self._index()
-
-    def _index(self) -> None:
-        self._indexed = self.counting
-        self._readers: dict[Oid, status.Reader] = {
-            oid: partial(values.__getitem__, oid)
-            for values in (self.database.values, status.constants(self))
-            for oid in values
-        }
-        self._readers.update(status.readers(self))
-        self._order = sorted(self._readers)
+        self._indexed: set[int] | None = None
+        self._found: dict[Oid, status.Reader] = {}
+        self._order: list[Oid] = []
         self._prepared: dict[int, tuple[Sequence[Oid], list[status.Reader]]] = {}
+
+    @property
+    def _readers(self) -> dict[Oid, status.Reader]:
+        """Made when first needed, as most controllers on the bench are never asked anything."""
+        if self._indexed is None:
+            self._indexed, self._order = self.counting, []
+            self._found = {
+                oid: partial(values.__getitem__, oid)
+                for values in (self.database.values, status.constants(self))
+                for oid in values
+            }
+            self._found.update(status.readers(self))
+        return self._found
 
     @property
     def indications(self) -> Indications:
@@ -57,18 +62,22 @@ class Controller(Unit):
         return oid in self._readers
 
     def following(self, oid: Oid) -> Oid | None:
+        readers = self._readers
+        self._order = self._order or sorted(readers)
         place = bisect_right(self._order, oid)
         return self._order[place] if place < len(self._order) else None
 
     def get(self, oids: Sequence[Oid]) -> list[Value]:
-        self.check_size(len(oids))
+        if self.max_objects:
+            self.check_size(len(oids))
         if self.unreadable and (failing := self.unreadable.intersection(oids)):
             raise RefusedError("genErr", min(map(oids.index, failing)) + 1)
         # A poll sends the same tuple each time, and looking its objects up costs more than reading them.
         known = self._prepared.get(id(oids))
         if known is None:
+            readers = self._readers
             try:
-                known = oids, [self._readers[oid] for oid in oids]
+                known = oids, [readers[oid] for oid in oids]
             except KeyError as error:
                 raise RefusedError("noSuchName", oids.index(error.args[0]) + 1) from None
             if isinstance(oids, tuple):
@@ -89,7 +98,7 @@ class Controller(Unit):
         if database.write(pairs, community):
             self.reconfigure()
             if self.counting != self._indexed:
-                self._index()
+                self._indexed, self._prepared = None, {}
         controls = []
         for oid, value in pairs:
             if (

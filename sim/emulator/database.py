@@ -16,6 +16,7 @@ from sim.emulator.options import EmulatorOptions
 
 PATTERNS = SPLITS = SEQUENCES = 16
 PREEMPTS = 2
+ACTIONS = 4  # of the schedule
 USER_BACKUP_ROWS = 8
 ADMINISTRATOR = b"administrator"
 LOCKING_SETBACK_M = (
@@ -75,7 +76,7 @@ class Database:
 
     def number(self, oid: Oid, *row: int) -> int:
         """0 for an object that this edition lacks."""
-        value = self.values.get((*oid, *row), 0)
+        value = self.values.get(oid + row, 0)
         return value if isinstance(value, int) else 0
 
     def mask(self, column: Oid, members: int) -> int:
@@ -89,7 +90,8 @@ class Database:
 
     def set_id(self) -> int:
         if self._set_id is None:
-            stored = [value for oid, value in self.values.items() if self.rules[oid].kind != "control"]
+            pairs = zip(self.values.values(), self.rules.values(), strict=True)  # Both have one order.
+            stored = [value for value, rule in pairs if rule.kind != "control"]
             self._set_id = zlib.crc32(repr(stored).encode()) & 0xFFFF
         return self._set_id
 
@@ -251,16 +253,18 @@ class Database:
             if not options.v02_only:
                 self._add((*ntcip.PATTERN_COORD_SYNC_POINT, pattern), 2, range(2, 9), kind)
                 self._add((*ntcip.PATTERN_OPTIONS, pattern), 2, range(2, 7), kind)
-        for table, phase in product(range(1, SPLITS + 1), range(1, self.phases + 1)):
-            used = table == self.split_tables[1]
-            self._add((*ntcip.SPLIT_TIME, table, phase), plan.splits_s.get(phase, 0) * used, kind=kind)
-            self._add((*ntcip.SPLIT_MODE, table, phase), 2, range(1, 8 if options.v02_only else 9), kind)
-            self._add(
-                (*ntcip.SPLIT_COORD_PHASE, table, phase),
-                int(used and phase in plan.coordinated_phases),
-                (0, 1),
-                kind,
-            )
+        own_table, rows = self.split_tables[1], list(product(range(1, SPLITS + 1), range(1, self.phases + 1)))
+        for column, first, values in (
+            (ntcip.SPLIT_TIME, 0, _BYTE),
+            (ntcip.SPLIT_MODE, 2, range(1, 8 if options.v02_only else 9)),
+            (ntcip.SPLIT_COORD_PHASE, 0, (0, 1)),
+        ):
+            oids = [column + row for row in rows]
+            self.values.update(dict.fromkeys(oids, first))
+            self.rules.update(dict.fromkeys(oids, _Rule(kind, values)))
+        for phase, split_s in plan.splits_s.items():
+            self.values[*ntcip.SPLIT_TIME, own_table, phase] = split_s
+            self.values[*ntcip.SPLIT_COORD_PHASE, own_table, phase] = int(phase in plan.coordinated_phases)
         modes = {"dwell": DWELL, "shortway": SHORTWAY, "add-only": ADD_ONLY}
         # Where the file's phases differ in their force-off, the mode is "other" and each keeps its own.
         force_offs = {p.force_off for p in signal.phases if p.number not in plan.coordinated_phases}
@@ -275,7 +279,8 @@ class Database:
             (1, 2, 3),
         )
         self._add(ntcip.TIMEBASE_ASC_PATTERN_SYNC, 0, range(1440))
-        self._add((*ntcip.TIMEBASE_ASC_PATTERN, 1), 1 if signal.coordinated else ntcip.FREE_PATTERN)
+        for action in range(1, ACTIONS + 1):
+            self._add((*ntcip.TIMEBASE_ASC_PATTERN, action), 1 if signal.coordinated else ntcip.FREE_PATTERN)
         self._add(ntcip.UNIT_BACKUP_TIME, options.backup_time_s, _WORD)
         if options.timing_plan:
             self._add(ntcip.ECONOLITE_TIMING_PLAN, options.timing_plan, range(1, 5))

@@ -1,7 +1,7 @@
 """The objects that a manager can only read, each as a function that gives its present value."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from importlib import metadata
 from itertools import product
 
@@ -10,7 +10,7 @@ from protocols.eventlog import Code
 from protocols.ntcip import objects as ntcip
 from protocols.ntcip.objects import FreeStatus, Transaction
 from protocols.transport import Oid, Value
-from sim.emulator.database import PATTERNS, PREEMPTS, SEQUENCES, SPLITS, USER_BACKUP_ROWS
+from sim.emulator.database import ACTIONS, PATTERNS, PREEMPTS, SEQUENCES, SPLITS, USER_BACKUP_ROWS
 from sim.emulator.detectors import TICKS_PER_S
 from sim.emulator.rings import State
 from sim.emulator.unit import Unit
@@ -21,9 +21,22 @@ COUNTERS = (ntcip.GLOBAL_TIME, ntcip.CONTROLLER_LOCAL_TIME)  # on the wire these
 _ENTRY, _DWELL = 4, 6  # preemptState
 _AUTOMATIC_FLASH, _LOCAL_FLASH = 3, 4
 _SOFTWARE = 3
+_OF_USED_PHASES = {  # With up to eight phases, these masks are one byte as they are.
+    ntcip.PHASE_STATUS_GROUP_GREENS,
+    ntcip.PHASE_STATUS_GROUP_YELLOWS,
+    ntcip.PHASE_STATUS_GROUP_WALKS,
+    ntcip.PHASE_STATUS_GROUP_PED_CLEARS,
+    ntcip.PHASE_STATUS_GROUP_VEH_CALLS,
+    ntcip.PHASE_STATUS_GROUP_PED_CALLS,
+}
 _NULL_OID = (0, 0)
 _REASON_BITS = {Code.GAP_OUT: 8, Code.MAX_OUT: 16, Code.FORCE_OFF: 32}
 _BAD_PLANS = (FreeStatus.BAD_PLAN, FreeStatus.BAD_CYCLE_TIME, FreeStatus.SPLIT_OVERRUN)
+
+
+@cache
+def _version() -> bytes:
+    return metadata.version("tscs").encode()
 
 
 def constants(unit: Unit) -> dict[Oid, Value]:
@@ -37,8 +50,7 @@ def constants(unit: Unit) -> dict[Oid, Value]:
         ntcip.MAX_PATTERNS: PATTERNS,
         ntcip.PATTERN_TABLE_TYPE: ntcip.INDEPENDENT_PATTERNS,
         ntcip.MAX_SPLITS: SPLITS,
-        ntcip.MAX_TIMEBASE_ASC_ACTIONS: 1,
-        ntcip.TIMEBASE_ASC_ACTION_STATUS: 1,
+        ntcip.MAX_TIMEBASE_ASC_ACTIONS: ACTIONS,
         ntcip.MAX_PREEMPTS: PREEMPTS,
         ntcip.MAX_RINGS: database.rings,
         ntcip.MAX_SEQUENCES: SEQUENCES,
@@ -46,9 +58,9 @@ def constants(unit: Unit) -> dict[Oid, Value]:
         ntcip.SNMP_MAX_PACKET_SIZE: unit.options.max_packet_bytes,
         ntcip.GLOBAL_MAX_MODULES: 1,
         (*ntcip.MODULE_DEVICE_NODE, 1): ntcip.ASC,
-        (*ntcip.MODULE_MAKE, 1): b"tscs",
+        (*ntcip.MODULE_MAKE, 1): b"tscs" if unit.options.timing_plan is None else b"tscs, as Econolite",
         (*ntcip.MODULE_MODEL, 1): b"controller emulator",
-        (*ntcip.MODULE_VERSION, 1): metadata.version("tscs").encode(),
+        (*ntcip.MODULE_VERSION, 1): _version(),
         (*ntcip.MODULE_TYPE, 1): _SOFTWARE,
     }
     if not unit.options.v02_only:
@@ -79,7 +91,8 @@ def constants(unit: Unit) -> dict[Oid, Value]:
 def readers(unit: Unit) -> dict[Oid, Reader]:
     database, rack = unit.database, unit.rack
     found: dict[Oid, Reader] = {
-        ntcip.VOLUME_OCCUPANCY_SEQUENCE: lambda: rack.sequence,
+        ntcip.VOLUME_OCCUPANCY_SEQUENCE: partial(getattr, rack, "sequence"),
+        ntcip.TIMEBASE_ASC_ACTION_STATUS: partial(getattr, unit, "action"),
         ntcip.ACTIVE_VOLUME_OCCUPANCY_DETECTORS: lambda: len(unit.counting),
         ntcip.UNIT_CONTROL_STATUS: unit.control_status,
         ntcip.UNIT_FLASH_STATUS: partial(_flash_status, unit),
@@ -104,7 +117,7 @@ def readers(unit: Unit) -> dict[Oid, Reader]:
         ntcip.CONTROLLER_LOCAL_TIME: lambda: int(unit.clock.local_s(unit.now / TICKS_PER_S)) % 2**32,
     }
     if not unit.options.v02_only:
-        found[ntcip.PREEMPT_STATUS] = lambda: unit.preempt
+        found[ntcip.PREEMPT_STATUS] = partial(getattr, unit, "preempt")
     found.update(_group_readers(unit))
     found.update(
         {(*ntcip.PREEMPT_STATE, n): partial(_preempt_state, unit, n) for n in range(1, PREEMPTS + 1)}
@@ -113,7 +126,7 @@ def readers(unit: Unit) -> dict[Oid, Reader]:
     for channel in range(1, database.channels + 1):
         found[*ntcip.VEHICLE_DETECTOR_ALARMS, channel] = partial(rack.alarm, channel)
     for channel in unit.counting:
-        found[*ntcip.DETECTOR_VOLUME, channel] = partial(rack.volumes.get, channel, 0)
+        found[*ntcip.DETECTOR_VOLUME, channel] = partial(rack.volumes.get, channel, 0)  # type: ignore[assignment]
         found[*ntcip.DETECTOR_OCCUPANCY, channel] = partial(rack.occupancy, channel)
     return found
 
@@ -140,7 +153,8 @@ def _group_readers(unit: Unit) -> Iterator[tuple[Oid, Reader]]:
     }
     for masks, members in ((phase_masks, database.phases), (channel_masks, database.channels)):
         for (column, mask), shift in product(masks.items(), range(0, members, 8)):
-            yield (*column, shift // 8 + 1), partial(_byte, mask, shift)
+            whole = not shift and used < 256 and column in _OF_USED_PHASES
+            yield (*column, shift // 8 + 1), mask if whole else partial(_byte, mask, shift)
 
 
 def _byte(mask: Callable[[], int], shift: int) -> int:

@@ -45,9 +45,8 @@ class Unit:
         )
         self.rings.backs_up, self.rings.force_off_clears = options.backs_up, options.force_off_clears
         self.running = self.wanted = Pattern(ntcip.FREE_PATTERN, FreeStatus.COMMAND_FREE)
-        self.stray_sequence: Sequence | None = (
-            None  # a fault: free running has this order, whatever is stored
-        )
+        self._stray_sequence: Sequence | None = None
+        self.action = 1  # of the schedule, which goes on under any command
         self.preempt = 0  # the one being served
         self.in_backup = self.passed_zero = False
         self.restarted = True
@@ -167,7 +166,7 @@ class Unit:
         self.running = pattern
         self.rings.use_timer(timer, self.now)
         if timer is None:
-            self.rings.sequence = self.stray_sequence or pattern.sequence or self.database.sequence(1)
+            self.rings.sequence = self._stray_sequence or pattern.sequence or self.database.sequence(1)
         self._log(self.now, Code.PATTERN, self.pattern_status())
         self._configure_phases()
 
@@ -214,7 +213,7 @@ class Unit:
         number = (
             read(ntcip.COORD_OPERATIONAL_MODE)
             or read(ntcip.SYSTEM_PATTERN_CONTROL)
-            or read(ntcip.TIMEBASE_ASC_PATTERN, 1)
+            or read(ntcip.TIMEBASE_ASC_PATTERN, self.action)
         )
         if edited or number != self.wanted.number:
             self.wanted = read_pattern(self.database, number, self.signal, self._setup.phases, self.options)
@@ -339,6 +338,18 @@ class Unit:
         self._preempt_input = number
         self._select()
         self.rings.wake = self.now
+
+    def set_action(self, number: int) -> None:
+        """The time of day has come for another action of the schedule."""
+        self.action = number
+        self._select()
+        self.rings.wake = self.now
+
+    def set_stray_sequence(self, sequence: Sequence | None) -> None:
+        """A fault: free running takes this order, whatever is stored."""
+        self._stray_sequence = sequence
+        if self.rings.timer is None:
+            self._run_pattern(self.running, None)
 
     def set_flash(self, on: bool) -> None:
         """The cabinet's flash switch."""

@@ -13,7 +13,7 @@ from pysnmp.smi import error as smi_error
 from protocols.ntcip.community import to_asn1
 from protocols.ntcip.credentials import UsmUser
 from protocols.ntcip.usm import AUTH_PROTOCOLS, PRIVACY_PROTOCOLS
-from protocols.transport import Oid, Value
+from protocols.transport import Oid, RefusedError, Value
 from sim.emulator import database
 from sim.emulator.controller import Controller
 from sim.emulator.status import COUNTERS
@@ -47,8 +47,15 @@ class _Objects:
         if facts["securityLevel"] != _AUTH_PRIV:
             raise smi_error.AuthorizationError(idx=0)
 
+    def _check_size(self, objects: int) -> None:
+        try:
+            self._controller.check_size(objects)
+        except RefusedError:
+            raise smi_error.TooBigError(idx=0) from None
+
     def read_variables(self, *bindings: Any, **request: Any) -> list[Any]:
         self._authorize(request)
+        self._check_size(len(bindings))
         return [(name, self._value(tuple(name))) for name, _ in bindings]
 
     def read_next_variables(self, *bindings: Any, **request: Any) -> list[Any]:
@@ -61,6 +68,7 @@ class _Objects:
 
     def write_variables(self, *bindings: Any, **request: Any) -> list[Any]:
         self._authorize(request)
+        self._check_size(len(bindings))
         try:
             self._controller.set([(tuple(name), _plain(value)) for name, value in bindings], self._owner)
         except database.SetError as error:

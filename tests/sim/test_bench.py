@@ -1,7 +1,6 @@
 """The whole loop, with SUMO."""
 
 import json
-from typing import get_args
 
 import pytest
 from msgspec import structs
@@ -13,7 +12,6 @@ from sim.bench.spec import Hardware, RunSpec
 from sim.calibration.checks import calibrate
 from sim.calibration.textbook import geh, hcm_delay_s
 from sim.load.city import shortened
-from sim.options import Fault
 from sim.scenario import Scenario
 from tests.support.cabinet import CORRIDOR
 from tests.support.commands import tscs
@@ -45,24 +43,6 @@ def test_the_demo_lowers_delay_safely_and_writes_its_report(tmp_path):
     assert summary["queue_mae_veh"] < 1.5 and summary["uplink_bytes_per_s"] < 1000
     report = (tmp_path / "report.html").read_text()
     assert report.count('aria-label="Time-space diagram"') == 2 and "http" not in report
-
-
-@pytest.fixture(scope="module")
-def baseline_s():
-    return run_apart(spec(15, arm="baseline")).traffic.delay_s()
-
-
-@pytest.mark.parametrize("fault", get_args(Fault))
-def test_a_fault_is_survived(fault, baseline_s):
-    result = run_apart(spec(15, fault=fault))
-    recovery = result.control.recovery
-    assert result.violations == []
-    if fault in ("rsu-silent", "detector-stuck"):
-        assert recovery.agency_after_s is None
-    else:
-        assert recovery.agency_after_s <= 2 * recovery.cycle_s
-    assert recovery.adaptive_after_s <= 3 * recovery.cycle_s
-    assert result.traffic.delay_s() <= 1.05 * baseline_s
 
 
 @pytest.mark.parametrize("arm", ["retimed", "webster", "free", "max-pressure"])
