@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from coordinator.optimizer.harm import LONGEST_WAIT_S
 from coordinator.optimizer.jit import Floats
 from coordinator.optimizer.model import DelayModel
 
@@ -24,6 +25,9 @@ def cycle_range_s(model: DelayModel, repeats: Floats) -> tuple[int, int]:
         high_s = max(low_s, high_s)  # Signals that share no cycle yet need one, whatever the step limit.
     now_s = max(state.timing.plan.cycle_s for state in problem.signals)
     wishes_s = [(tuning.min_cycle_s, tuning.max_cycle_s)]
+    # A call can wait a whole cycle, so no cycle passes the longest wait unless the agency's does.
+    agency_s = max((state.agency or state.signal).plan.cycle_s for state in problem.signals)
+    wishes_s.append((0, max(LONGEST_WAIT_S, agency_s)))
     if problem.fixed_cycle_s:
         wishes_s = [(problem.fixed_cycle_s, problem.fixed_cycle_s)]
     if problem.live:

@@ -3,8 +3,12 @@
 Every phase first gets its minimum. The rest of the cycle is shared out among the barrier groups, and each
 group's time among the phases of each ring, by fractions between 0 and 1. Any such fractions obey the ring,
 barrier and minimum rules, so the search needs only simple bounds and never meets an infeasible plan.
+
+Example: two phases need 46 s and 30 s. On a 100 s cycle 24 s are spare, and a fraction of 0.75 gives the first
+phase 18 of them. The splits are 64 s and 36 s.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from collections.abc import Sequence as Values
 from typing import TypeVar
@@ -32,6 +36,10 @@ class Layout:
         minimums_s = minimum_splits_s(self.phases, signal.plan)
         self.lows_s = {phase: max(low_s, now_s[phase] - max_step_s) for phase, low_s in minimums_s.items()}
         self.highs_s = {phase: max(low_s, now_s[phase] + max_step_s) for phase, low_s in minimums_s.items()}
+        for phase, green_s in state.max_greens_s.items():
+            if phase in self.phases:
+                usable_s = math.ceil(green_s + self.phases[phase].clearance_s)
+                self.highs_s[phase] = max(self.lows_s[phase], min(self.highs_s[phase], usable_s))
         self._group_lows_s = [max(_total(ring, self.lows_s) for ring in rings) for rings in self.groups]
         self._group_highs_s = [
             max(low_s, min(_total(ring, self.highs_s) for ring in rings))
@@ -39,6 +47,10 @@ class Layout:
         ]
         self.min_cycle_s = sum(self._group_lows_s)
         self.max_cycle_s = min(sum(self._group_highs_s), MAX_CYCLE_S)
+
+    def longest_possible_s(self, phase: int) -> int:
+        """The phase's split on the longest cycle, if every other phase had its minimum."""
+        return self.lows_s[phase] + self.max_cycle_s - self.min_cycle_s
 
     def moved_phases(self) -> list[set[int]]:
         """For each fraction, the phases whose splits it changes."""

@@ -1,67 +1,146 @@
-"""The best offsets on a grid, by dynamic programming along the street.
+"""The best offsets on a grid: all at once by dynamic programming, then one cut of the street at a time.
 
 Delay is periodic in each offset and has many local minima, so Newton steps need this start.
+
+Example: three signals, and 24 places for each offset, make 13,824 plans. But a link's delay depends mostly on
+the difference of the two offsets at its ends. So `cheapest_shifts` finds, for each place of the second signal,
+the best place of the first, and goes on in that way along the street: 1,152 sums in all.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from coordinator.optimizer import network as net
 from coordinator.optimizer.jit import Floats, Ints, compiled
-from coordinator.optimizer.model import DelayModel
-from coordinator.optimizer.profiles import BINS
+from coordinator.optimizer.model import DelayModel, Program, evaluate
+from coordinator.optimizer.objective import DILEMMA_LENGTH_S
+from coordinator.optimizer.profiles import BINS, sample
 
 SHIFTS = BINS // 2
+DILEMMA_PRICES_S = (0.0, 200.0, 800.0)  # in delay, for each driver
+PRICE_PROBE_S = 4.0  # about as far as an edge moves the end of a green
 
 
-def moved_block(model: DelayModel, x: Floats, block: slice, share: float) -> Floats:
-    """With these signals later by a share of the cycle."""
-    moved = x.copy()
-    moved[model.anchors_at[block]] += share * x[0]
-    moved[model.anchors_at] = _nearest_s(model, x, moved[model.anchors_at])
-    return moved
-
-
-def _nearest_s(model: DelayModel, x: Floats, anchors_s: Floats) -> Floats:
+def nearest_s(model: DelayModel, x: Floats, anchors_s: Floats) -> Floats:
     """The same points of the cycle, as near as can be to where the signals now have them."""
     own_cycles_s, now_s = x[0] / x[model.repeats_at], np.array(model.anchors_now_s)
     return np.asarray(now_s + (anchors_s - now_s + own_cycles_s / 2) % own_cycles_s - own_cycles_s / 2)
 
 
-def best_offsets(model: DelayModel, x: Floats, lows: Floats, highs: Floats) -> Floats:
-    """Move every offset at once, taking the platoons that leave each signal as they are at `x`."""
+def offset_choices(model: DelayModel, x: Floats, lows: Floats, highs: Floats) -> list[Floats]:
+    """Move every offset at once, taking the platoons that leave each signal as they are at `x`.
+
+    There is one choice for each of several prices on the drivers who are caught in a dilemma zone.
+    """
     anchors_at = model.anchors_at
     model.delay_s(x)
-    link_costs = _link_costs(model.network, model.state, float(x[0]), len(anchors_at))
-    shifted_s = _nearest_s(model, x, x[anchors_at] + np.arange(SHIFTS)[:, None] * x[0] / SHIFTS)
+    delays_veh, caught = _link_costs(model.network, model.state, model.program.values, len(anchors_at))
+    shifted_s = nearest_s(model, x, x[anchors_at] + np.arange(SHIFTS)[:, None] * x[0] / SHIFTS)
     shifted_s[0] = x[anchors_at]
     move_costs = model.transitions_veh(x, shifted_s)
     move_costs[(shifted_s < lows[anchors_at]) | (shifted_s > highs[anchors_at])] = np.inf
+    choices = {}
+    for price_s in DILEMMA_PRICES_S:
+        shifts = cheapest_shifts(delays_veh + price_s * caught, move_costs)
+        choice = choices[shifts.tobytes()] = x.copy()
+        choice[anchors_at] = shifted_s[shifts, np.arange(len(anchors_at))]
+    return list(choices.values())
+
+
+def best_move(
+    model: DelayModel,
+    x: Floats,
+    blocks: Sequence[slice],
+    shares: Sequence[float],
+    lows: Floats,
+    highs: Floats,
+) -> Floats:
+    """Try each block of signals later by each share of the cycle, on the whole model. Returns the best point."""
+    anchors_at = model.anchors_at
+    moves_s = np.zeros((len(blocks), len(shares), len(anchors_at)))
+    for row, block in zip(moves_s, blocks, strict=True):
+        row[:, block] = np.array(shares)[:, None] * x[0]
+    trials_s = nearest_s(model, x, x[anchors_at] + moves_s.reshape(-1, len(anchors_at)))
+    trials_s = np.vstack((x[anchors_at], trials_s.clip(lows[anchors_at], highs[anchors_at])))
     best = x.copy()
-    best[anchors_at] = shifted_s[cheapest_shifts(link_costs, move_costs), np.arange(len(anchors_at))]
+    best[anchors_at] = trials_s[_totals_veh(*model.lend(), x, anchors_at, trials_s).argmin()]
     return best
 
 
 @compiled
-def _link_costs(network: net.Network, state: net.State, cycle_s: float, signals: int) -> Floats:
-    """Row i: the delay both ways between signals i - 1 and i, by how much later i is moved than i - 1."""
-    costs = np.zeros((signals, SHIFTS))
-    arrivals, queues = np.zeros(BINS), np.zeros((2, BINS + 1))
+def _totals_veh(
+    program: Program, network: net.Network, state: net.State, x: Floats, anchors_at: Ints, trials_s: Floats
+) -> Floats:
+    totals_veh, trial = np.zeros(len(trials_s)), x.copy()
+    for index in range(len(trials_s)):
+        for signal in range(len(anchors_at)):
+            trial[anchors_at[signal]] = trials_s[index, signal]
+        totals_veh[index] = evaluate(program, network, state, trial, index > 0)
+    return totals_veh
+
+
+def offset_prices(model: DelayModel, x: Floats) -> list[float]:
+    """For each signal, the curvature in its offset of the weighted delay at all the others.
+
+    The unit is vehicle-seconds per cycle for each second squared. Its own delay is the edge's to judge.
+    """
+    problem, tuning = model.problem, model.problem.tuning
+    members = [
+        (index, (state.signal.id, group.id), state.demand[group.id].flow_vps, approach.major)
+        for index, state in enumerate(problem.signals)
+        for approach, group in state.signal.lane_groups()
+    ]
+    terms = [model.objective.rating.delays_s[key] for _, key, _, _ in members]
+    places, owners = np.array([term.at for term in terms]), np.array([member[0] for member in members])
+    weights = np.array(
+        [q * (tuning.major_weight if major else tuning.minor_weight) for *_, q, major in members]
+    )
+    weights *= [term.scale for term in terms]
+    model.delay_s(x)
+    program, network, state = model.lend()
+    usual, prices = program.values[places], []
+    for index, at in enumerate(model.anchors_at):
+        bend = -2 * usual
+        for shift_s in (-PRICE_PROBE_S, PRICE_PROBE_S):
+            moved = x.copy()
+            moved[at] += shift_s
+            evaluate(program, network, state, moved, True)
+            bend += program.values[places]
+        bend_veh = float((bend * weights)[owners != index].sum())
+        prices.append(max(bend_veh * x.item(0) / x.item(model.repeats_at[index]) / PRICE_PROBE_S**2, 0.0))
+    return prices
+
+
+@compiled
+def _link_costs(
+    network: net.Network, state: net.State, values: Floats, signals: int
+) -> tuple[Floats, Floats]:
+    """Row i: between signals i - 1 and i, both ways, by how much later i is moved than i - 1.
+
+    The first table holds the weighted delay, and the second the drivers per second who meet a dilemma zone.
+    """
+    delays_veh, caught = np.zeros((signals, SHIFTS)), np.zeros((signals, SHIFTS))
+    arrivals, queues = np.zeros(BINS), np.zeros((3, BINS + 1))
+    cycle_s, bin_s = values[0], values[0] / BINS
     for row in network.approaches:
-        direction = row[net.SIGNAL] - row[net.UPSTREAM]
+        direction, link = row[net.SIGNAL] - row[net.UPSTREAM], max(row[net.SIGNAL], row[net.UPSTREAM])
         if abs(direction) != 1:
             continue
         for group in range(row[net.GROUPS_FROM], row[net.GROUPS_TO]):
-            fact = network.facts[group]
+            fact, dilemma_at = network.facts[group], network.groups[group, net.DILEMMA_AT]
             for shift in range(SHIFTS):
-                earlier = direction * shift * (BINS // SHIFTS)
+                at = direction * shift * (BINS // SHIFTS) % BINS
                 for i in range(BINS):
-                    arrivals[i] = state.arrivals[group, 0, (i + earlier) % BINS]
-                waiting, stops = net.steady_queue(
-                    arrivals, state.capacity[group], fact[net.STORAGE_VEH], queues
-                )
-                cost = fact[net.WEIGHT] * (waiting / BINS + stops * fact[net.STOP_S] / cycle_s)
-                costs[max(row[net.SIGNAL], row[net.UPSTREAM]), shift] += cost
-    return costs
+                    arrivals[i] = state.flows[group, 0, at]
+                    at = at + 1 if at < BINS - 1 else 0
+                cycles = network.groups[group, net.CYCLES]
+                queue_veh, stops = net.steady_queue(arrivals, state.capacity[group], cycles, queues)
+                delays_veh[link, shift] += fact[net.WEIGHT] * (queue_veh + stops * fact[net.STOP_S] / cycle_s)
+                if dilemma_at:
+                    count = sample(arrivals, values[dilemma_at] / bin_s, 0.0, arrivals)[0]
+                    caught[link, shift] += count * DILEMMA_LENGTH_S / bin_s / cycle_s
+    return delays_veh, caught
 
 
 @compiled

@@ -2,6 +2,11 @@
 
 A profile holds vehicles per bin, with `BINS` bins to the cycle, so it varies smoothly with the cycle's
 length. An adjoint is given the objective's derivative ("slope") by the outputs and adds that by the inputs.
+
+Example: on a 96 s cycle a bin is 2 s long. A lane with 450 veh/h gets 0.25 vehicles in each bin, and can
+discharge 1 in each bin of green. Through 24 bins of red `run_queue` builds a queue of 6, and it clears that in
+8 bins of green. The queues add up to 96, which is 192 vehicle-seconds or 16 s for each of the 12 vehicles,
+and 8 of them stop.
 """
 
 import math
@@ -9,7 +14,6 @@ import math
 from coordinator.optimizer.jit import Floats, compiled
 
 BINS = 48
-SPILLBACK_PRICE = 2.0  # a queue of twice its storage costs double
 
 
 @compiled
@@ -26,7 +30,10 @@ def add_window(capacity: Floats, start: float, end: float, height: float) -> Non
     first = math.floor(start) - 1
     slot = first % BINS
     for index in range(first, math.floor(end) + 2):
-        capacity[slot] += height * (_ramp(index + 0.5 - start) - _ramp(index + 0.5 - end))
+        if start + 0.5 <= index <= end - 1.5:
+            capacity[slot] += height
+        else:
+            capacity[slot] += height * (_ramp(index + 0.5 - start) - _ramp(index + 0.5 - end))
         slot = slot + 1 if slot < BINS - 1 else 0
 
 
@@ -39,18 +46,38 @@ def edge_slope(capacity_slope: Floats, edge: float) -> float:
 
 
 @compiled
+def sample(profile: Floats, at: float, slope: float, profile_slope: Floats) -> tuple[float, float]:
+    """The profile's smoothed height at an instant, and its derivative by that instant.
+
+    It is also its own adjoint: `slope` times the derivative by each bin is added to `profile_slope`.
+    """
+    index = math.floor(at)
+    part = at - index
+    early, late = 0.5 * (1 - part) ** 2, 0.5 * part**2
+    height = change = 0.0
+    for step, weight, by_part in (
+        (-1, early, part - 1),
+        (0, 1 - early - late, 1 - 2 * part),
+        (1, late, part),
+    ):
+        slot = (index + step) % BINS
+        height, change = height + weight * profile[slot], change + by_part * profile[slot]
+        if slope:
+            profile_slope[slot] += slope * weight
+    return height, change
+
+
+@compiled
 def delay_profile(source: Floats, lag: float, out: Floats) -> None:
     """Move a profile `lag` bins later, with quadratic spline weights."""
     whole = math.floor(lag + 0.5)
     part = lag - whole
     early, late = 0.5 * (0.5 - part) ** 2, 0.5 * (0.5 + part) ** 2
+    before, middle, at = source[(-whole - 1) % BINS], source[-whole % BINS], (1 - whole) % BINS
     for index in range(BINS):
-        at = index - whole
-        out[index] = (
-            early * source[(at + 1) % BINS]
-            + (1 - early - late) * source[at % BINS]
-            + late * source[(at - 1) % BINS]
-        )
+        after = source[at]
+        out[index] = early * after + (1 - early - late) * middle + late * before
+        before, middle, at = middle, after, at + 1 if at < BINS - 1 else 0
 
 
 @compiled
@@ -60,13 +87,11 @@ def delay_profile_adjoint(source: Floats, lag: float, out_slope: Floats, source_
     whole = math.floor(lag + 0.5)
     part = lag - whole
     by_lag = 0.0
+    before, middle, at = source[(-whole - 1) % BINS], source[-whole % BINS], (1 - whole) % BINS
     for index in range(BINS):
-        at = index - whole
-        middle = source[at % BINS]
-        change = (part - 0.5) * (source[(at + 1) % BINS] - middle) + (part + 0.5) * (
-            source[(at - 1) % BINS] - middle
-        )
-        by_lag += out_slope[index] * change
+        after = source[at]
+        by_lag += out_slope[index] * ((part - 0.5) * (after - middle) + (part + 0.5) * (before - middle))
+        before, middle, at = middle, after, at + 1 if at < BINS - 1 else 0
     return by_lag
 
 
@@ -98,8 +123,8 @@ def disperse_adjoint(source: Floats, smoothing: float, out: Floats, slope: Float
 
 
 @compiled
-def run_queue(arrivals: Floats, capacity: Floats, storage_veh: float, queue: Floats) -> tuple[float, float]:
-    """Fill `queue[1:]` from `queue[0]`. Returns the queue's sum, with its spillback price, and the stops.
+def run_queue(arrivals: Floats, capacity: Floats, queue: Floats) -> tuple[float, float]:
+    """Fill `queue[1:]` from `queue[0]`. Returns the queue's sum, and the number of vehicles that stop.
 
     The step is max(0, queue + arrivals - capacity), with its corner rounded over one bin's capacity.
     """
@@ -119,8 +144,6 @@ def run_queue(arrivals: Floats, capacity: Floats, storage_veh: float, queue: Flo
             stops += arrivals[index] * blocked * blocked * (3 - 2 * blocked)
         queue[index + 1] = level
         waiting += level
-        if level > storage_veh:
-            waiting += SPILLBACK_PRICE * (level - storage_veh) ** 2 / storage_veh
     return waiting, stops
 
 
@@ -128,19 +151,20 @@ def run_queue(arrivals: Floats, capacity: Floats, storage_veh: float, queue: Flo
 def run_queue_adjoint(
     arrivals: Floats,
     capacity: Floats,
-    storage_veh: float,
     queue: Floats,
-    prices: tuple[float, float, float],
+    prices: tuple[float, float, float, float],
     departure_slope: Floats,
     arrival_slope: Floats,
     capacity_slope: Floats,
 ) -> float:
-    """`prices` are the derivatives by the two sums and by the last queue. Returns that by the first queue."""
-    by_waiting, by_stops, carried = prices
+    """Returns the derivative by the first queue.
+
+    `prices` are the derivatives by the two sums and by the last queue, and the weight of `departure_slope`.
+    """
+    by_waiting, by_stops, carried, departing = prices
     for index in range(BINS - 1, -1, -1):
-        carried += by_waiting - departure_slope[index]
-        if queue[index + 1] > storage_veh:
-            carried += by_waiting * 2 * SPILLBACK_PRICE * (queue[index + 1] - storage_veh) / storage_veh
+        by_departure = departing * departure_slope[index]
+        carried += by_waiting - by_departure
         level, room = queue[index] + arrivals[index], capacity[index]
         if level >= 1.5 * room:
             capacity_slope[index] -= carried
@@ -153,6 +177,6 @@ def run_queue_adjoint(
             capacity_slope[index] -= carried * 0.5 * blocked * (1 + blocked) + by_level * (blocked + 0.5)
             arrival_slope[index] += by_stops * blocked * blocked * (3 - 2 * blocked)
             carried = carried * blocked + by_level
-        carried += departure_slope[index]
+        carried += by_departure
         arrival_slope[index] += carried
     return carried

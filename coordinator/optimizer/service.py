@@ -1,34 +1,67 @@
-"""When and how fast one lane group can discharge, and the delay that chance adds to its regular queue."""
+"""When and how fast one lane group can discharge, and the delay that its flow profile cannot show.
+
+The profile (network.py) treats traffic as an even fluid that meets the mean green. This file adds what comes
+from chance and from giving way: cycles in which the queue does not clear, reds of unequal length, the wait
+for a gap, and turns on red.
+
+Example: a lane gets 9 vehicles a cycle and its longest green serves 10. The fluid always clears, yet in three
+cycles of ten more than 10 arrive. `overflow_veh` puts the mean queue that is left over at about 2 vehicles,
+which costs each driver some 20 s on a 90 s cycle.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from coordinator.optimizer.blocking import starved_veh
+from coordinator.optimizer.calls import called_phase, crossing_ratio, turn_on_red
 from coordinator.optimizer.greens import Green
 from coordinator.optimizer.problem import SignalState
-from coordinator.optimizer.tape import Term
-from corridor.capacity import END_GAIN_S, SNEAKERS_VEH, START_LOSS_S, permitted_flow_vps
+from coordinator.optimizer.tape import Number, Term
+from corridor.capacity import permitted_flow_vps
 from corridor.model import Approach, LaneGroup
+from corridor.plan import may_run_together
 
-HORIZON_S = 900.0  # a plan is judged over this long, whatever its cycle
-RIGHT_ON_RED_VPS = 0.04  # per lane, averaged over the cycle
+OVERFLOW_PERIOD_S = 1800.0  # a queue that outgrows its green is taken to do so for this long
+START_LOSS_S = 0.65  # of a green, until the queue flows at saturation
+END_GAIN_S = 2.0  # of the yellow, still used by traffic
+CAPACITY_GAIN_S = 0.491  # more of it is used in a cycle whose queue does not clear
+OVERFLOW_BASE = 0.0166
+OVERFLOW_NEAR = 0.509
+OVERFLOW_FADE = 1.75
+METERED = 0.77  # arrivals from a signal upstream vary less than Poisson arrivals do (the HCM's I)
+DOUBT_WEIGHT = 2.0  # an error in the flow lasts from cycle to cycle, so it counts for more than chance does
+TRIMMED_VARIANCE = 0.35  # what is left of it where the edge lends green from phase to phase
+START_VARIANCE = 0.248
+RED_VARIANCE = 0.795
+OPPOSING_QUEUE = 0.679
+GAP_RATE = 0.77
+GAP_USE = 0.426
+GAP_WAIT_ARROW = 1.14
+GAP_WAIT = 1.11
+SNEAKERS_VEH = 0.114  # permitted left turns that clear as each green ends
 SNEAKER_WINDOW_S = 4.0
-# The share of the time in which other phases leave no green over. Without it a plan would starve a phase
-# and count on early return, which a burst of traffic or a stuck detector takes away.
-BUSY_SHARE = 0.15
+RED_TURN_VPS = 0.364  # per lane, while the cross street has no queue to discharge
+RED_TURN_BLOCKED = 1.56  # how long the cross street blocks it, as a multiple of its queue's discharge
+RED_TURN_SHARE = 0.861
+RED_TURN_STOP_S = 7.68
+RED_TURN_SHARED = 0.501
 
 
 class Window(NamedTuple):
     start_s: Term
     end_s: Term
     rate_vps: float
+    spread_s: Term | None = None  # the start is this much earlier in one cycle, and later in the next
 
 
 class Service(NamedTuple):
     windows: list[Window]
-    steady_vps: float  # discharge that needs no green
+    red_s: Term
+    capacity_veh: Term  # the most that a cycle can serve
     served_share: Term  # of the demand; below 1 when the group is oversaturated
-    spare_vps: Term  # capacity left for working off a queue
-    random_veh: Term  # mean queue from chance and overflow
+    on_red_share: Number  # of the demand, which turns on red and joins no queue
+    overflow_veh: Term  # the mean queue that a green leaves behind
+    other_s: Number  # further delay for each vehicle
 
 
 def group_service(
@@ -36,48 +69,119 @@ def group_service(
 ) -> Service:
     movement, demand = group.main_movement, state.demand[group.id]
     flow_vps = max(demand.flow_vps, 1e-5)
-    steady_vps = RIGHT_ON_RED_VPS * group.lanes if movement.right_on_red and movement.turn == "right" else 0.0
-    if not group.served_by:
-        steady_vps = demand.sat_flow_vps
-    opposing = [state.demand[other.id] for other in state.signal.opposing_groups(approach)]
-    windows = []
-    usual_veh = most_veh = sure_veh = cycle_s * steady_vps
+    sat_vps = demand.sat_flow_vps
+    zero = cycle_s.tape.term(0.0)
+    windows = [] if group.served_by else [Window(zero, cycle_s, sat_vps)]
+    open_s: Number = 0.0 if group.served_by else cycle_s
+    usual_veh = most_veh = open_s * sat_vps
+    other_s: Number = 0.0
+    capacity_s2: Number = 0.0
+    red_s2: Number = 0.0
     for number in group.served_by:
-        green = greens[number]
-        start_s, end_s = green.start_s + START_LOSS_S, green.yellow_s + END_GAIN_S
-        rate_vps = demand.sat_flow_vps
-        if number in movement.permitted_phases and movement.turn in ("left", "u-turn") and opposing:
-            # No gap opens until the opposing queue has gone; a few more turn as the green ends.
-            ratio = min(0.9, max(other.flow_vps / other.sat_flow_vps for other in opposing))
-            start_s = start_s + (cycle_s - (end_s - start_s)) * (ratio / (1 - ratio))
-            rate_vps = group.lanes * permitted_flow_vps(sum(other.flow_vps for other in opposing))
+        green, rate_vps = greens[number], sat_vps
+        start_s, end_s = green.start.mean_s + START_LOSS_S, green.yellow.mean_s + END_GAIN_S
+        permitted = number in movement.permitted_phases and movement.turn in ("left", "u-turn")
+        gaps = _gaps(state, approach, number, greens, cycle_s) if permitted else None
+        if gaps:
+            start_s, rate_vps = start_s.at_least(gaps[0], 2.0), min(group.lanes * gaps[1] * GAP_USE, sat_vps)
             windows.append(Window(end_s, end_s + SNEAKER_WINDOW_S, SNEAKERS_VEH / SNEAKER_WINDOW_S))
-            usual_veh, most_veh, sure_veh = (
-                count + SNEAKERS_VEH for count in (usual_veh, most_veh, sure_veh)
-            )
+            usual_veh, most_veh = usual_veh + SNEAKERS_VEH, most_veh + SNEAKERS_VEH
         length_s = (end_s - start_s).at_least(0.5, 2.0)
-        windows.append(Window(end_s - length_s, end_s, rate_vps))
-        usual_veh = usual_veh + length_s * rate_vps
-        lost_s = green.yellow_s - green.start_s - length_s
-        most_veh = most_veh + (green.longest_s - lost_s).at_least(length_s, 1.0) * rate_vps
-        sure_veh = sure_veh + (green.programmed_s - lost_s).at_least(0.5, 2.0) * rate_vps
-    capacity_vps = most_veh / cycle_s
-    # Arrivals metered by a signal upstream vary less than Poisson arrivals do (the HCM's I).
-    chance = 0.5 * (1.0 if approach.from_node is None else 0.7)
-    random_s = (1 - BUSY_SHARE) * random_delay_s(flow_vps, capacity_vps, chance)
-    random_s = random_s + BUSY_SHARE * random_delay_s(flow_vps, sure_veh / cycle_s, chance)
+        if gaps:
+            wait_s = GAP_WAIT * (group.lanes / rate_vps - group.lanes / sat_vps)
+            other_s = other_s + wait_s * (GAP_WAIT_ARROW if movement.phases else 1.0)
+        unused_s: Number = 0.0
+        if not green.on_schedule:
+            unused_s = (green.start.mean_s + green.longest_s - green.yellow.mean_s).excess(0.5)
+        if number != called_phase(group) and movement.turn == "right":
+            length_s, unused_s = length_s * green.chance, 0.0  # The arrow is called and timed by others.
+        usual_veh = length_s * rate_vps + usual_veh
+        most_veh = (length_s + unused_s + CAPACITY_GAIN_S) * rate_vps + most_veh
+        open_s = length_s + open_s
+        start_s2, spread_s = green.start.variance_s2, None
+        if green.on_schedule and start_s2:
+            spread_s = (length_s * 0.9).at_most((zero + start_s2 + 0.1).sqrt(), 1.0)
+            capacity_s2 = start_s2 * (START_VARIANCE * rate_vps**2) + capacity_s2
+        elif len(group.served_by) == 1:
+            red_s2 = start_s2 + green.yellow.variance_s2
+        windows.append(Window(end_s - length_s, end_s + green.idle_s, rate_vps, spread_s))
+    red_s = (cycle_s - open_s).at_least(1.0, 1.0)
+    if red_s2:
+        # More drivers meet a long red than a short one.
+        other_s = red_s2 / cycle_s * (RED_VARIANCE / 2 / max(1 - flow_vps / sat_vps, 0.3)) + other_s
+    most_veh = most_veh - starved_veh(approach, group, zero + most_veh)
+    on_red_share, on_red_veh = _turns_on_red(state, approach, group, red_s, cycle_s)
+    arriving_veh = cycle_s * flow_vps
+    queuing_veh = arriving_veh * (1 - on_red_share)
+    if on_red_share:
+        other_s = on_red_share * red_s / cycle_s * RED_TURN_STOP_S + other_s
+        most_veh = most_veh + on_red_veh
+    variance_veh2 = arriving_veh * (1.0 if approach.from_node is None else METERED) + capacity_s2
+    variance_veh2 += arriving_veh * arriving_veh * (DOUBT_WEIGHT * demand.doubt**2) if demand.doubt else 0.0
+    variance_veh2 *= TRIMMED_VARIANCE if state.early_end else 1.0
     return Service(
         windows,
-        steady_vps,
-        served_share=(usual_veh / cycle_s / flow_vps).at_most(1.0, 0.05),
-        spare_vps=(capacity_vps - flow_vps).at_least(0.0, 0.01),
-        random_veh=flow_vps * random_s,
+        red_s,
+        zero + most_veh,
+        served_share=(usual_veh / queuing_veh).at_most(1.0, 0.05),
+        on_red_share=on_red_share,
+        overflow_veh=overflow_veh(arriving_veh, variance_veh2, most_veh, cycle_s),
+        other_s=other_s,
     )
 
 
-def random_delay_s(flow_vps: float, capacity_vps: Term, chance: float) -> Term:
-    """The HCM's incremental delay d2, with `chance` for its k times I. It is smooth through saturation."""
-    degree = flow_vps / capacity_vps
-    excess = degree - 1
-    spread = degree / capacity_vps * (8 * chance / HORIZON_S)
-    return (excess + (excess * excess + spread).sqrt()) * (HORIZON_S / 4)
+def overflow_veh(arriving_veh: Term, variance_veh2: Term, capacity_veh: Number, cycle_s: Term) -> Term:
+    """The mean queue left at the ends of greens, from one cycle's arrivals, their variance and its capacity.
+
+    It has the form of the HCM's incremental delay, which is smooth through saturation. The HCM's factor k is
+    made to fade as the spare capacity grows, counted in standard deviations, as in Miller's overflow queue.
+    """
+    spare_veh = capacity_veh - arriving_veh
+    fading = ((spare_veh / variance_veh2.sqrt()).excess(0.3) * -OVERFLOW_FADE).exp()
+    cycles = OVERFLOW_PERIOD_S / cycle_s
+    growth_veh = -spare_veh * cycles
+    chance_veh2 = (fading * (8 * OVERFLOW_NEAR) + 8 * OVERFLOW_BASE) * variance_veh2 * cycles
+    return (growth_veh + (growth_veh * growth_veh + chance_veh2).sqrt()) * (arriving_veh / capacity_veh) / 4
+
+
+def _gaps(
+    state: SignalState, approach: Approach, number: int, greens: Mapping[int, Green], cycle_s: Term
+) -> tuple[Term, float] | None:
+    """For a permitted left turn: when the opposing queue has gone, and how many a lane can then turn."""
+    sequence = state.timing.plan.sequence
+    opposing = [
+        (state.demand[group.id], phase)
+        for group in state.signal.opposing_groups(approach)
+        for phase in group.served_by[:1]
+        if phase == number or may_run_together(sequence, phase, number)
+    ]
+    if not opposing:
+        return None
+    ratio, phase = max((min(demand.flow_vps / demand.sat_flow_vps, 0.9), phase) for demand, phase in opposing)
+    start_s = greens[phase].start.mean_s
+    red_s = cycle_s - (greens[phase].yellow.mean_s - start_s)
+    clear_s = start_s + START_LOSS_S + red_s * (OPPOSING_QUEUE * ratio / (1 - ratio))
+    return clear_s, permitted_flow_vps(GAP_RATE * sum(demand.flow_vps for demand, _ in opposing))
+
+
+def _turns_on_red(
+    state: SignalState, approach: Approach, group: LaneGroup, red_s: Term, cycle_s: Term
+) -> tuple[Number, Number]:
+    """The share of the group's traffic that is spared the red, and how many more a cycle can serve for that."""
+    flow_vps = max(state.demand[group.id].flow_vps, 1e-5)
+    turn, share = turn_on_red(group)
+    if turn is None or not group.served_by:
+        return 0.0, 0.0
+    # In a shared lane the first driver who goes straight on holds back all the rest.
+    holding_vps = flow_vps * max(1 / group.lanes - share, 0.0) if len(group.movements) > 1 else 0.0
+    if share < 0.05 or holding_vps > 0.06:
+        return 0.0, 0.0
+    crossing = crossing_ratio(state, approach, turn)
+    blocked = (cycle_s / red_s * (RED_TURN_BLOCKED * crossing)).at_most(0.95, 0.2)
+    capacity_veh = (1 - blocked) * red_s * (RED_TURN_VPS * (group.lanes if len(group.movements) == 1 else 1))
+    load = red_s * (flow_vps * share) / capacity_veh
+    spared = (1 - blocked * blocked) / (load * load + 1).sqrt() * (RED_TURN_SHARE * share)
+    if len(group.movements) == 1:
+        return spared, capacity_veh
+    spared = spared / (red_s * (RED_TURN_SHARED * holding_vps) + 1)
+    return spared, spared * red_s * flow_vps

@@ -1,23 +1,41 @@
 """Whether a solved plan is worth putting on the street, and the reason in words."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+from coordinator.optimizer.harm import weighted_veh
 from coordinator.optimizer.problem import Problem
 from coordinator.optimizer.search import Solution
+from corridor.plan import phase_windows
 from corridor.rules import common_cycle_faults
 from protocols.messages import TimedPlan
 
 # A smaller predicted saving is within the noise of the forecast. A download also wears the controller.
 MARGIN = 0.005
 PATTERN_MARGIN = 0.015
+RETIMING_MARGIN = 0.02  # for a change of cycle or offsets, and for leaving the agency's plan
+SMALL_SHIFT_S = 4.0  # a signal takes up a change this small within one cycle
 MIN_PATTERN_HOLD_S = 300.0
 BUDGET_SPREAD_S = 6 * 3600.0  # the downloads that are left must last at least this long
+AGENCY_KEPT = "kept the agency's plan"
+
+Choice = Literal["new", "running", "agency"]
 
 
 class Verdict(NamedTuple):
-    adopt: bool
+    choice: Choice
     reason: str
+
+
+class Situation(NamedTuple):
+    """What the verdict depends on besides the solve."""
+
+    on_agency_plan: bool = False
+    ordered_cycle: bool = False  # an operator has fixed the cycle, so the agency's plan is no choice
+    downloads: bool = False
+    may_download: bool = True
+    harm_lasts: bool = False  # no harmless plan has been found for some time
+    caution: float = 1.0  # multiplies the margins
 
 
 def pattern_hold_s(writes_left: int) -> float:
@@ -29,32 +47,65 @@ def share_a_cycle(timings: list[TimedPlan]) -> bool:
     return not common_cycle_faults(dict(enumerate(timing.plan for timing in timings)))
 
 
-def judge(problem: Problem, solution: Solution, *, downloads: bool, may_download: bool) -> Verdict:
+def judge(problem: Problem, solution: Solution, situation: Situation) -> Verdict:
     running = [state.timing for state in problem.signals]
     old_s, new_s = (max(timing.plan.cycle_s for timing in plans) for plans in (running, solution.timings))
     low_s = problem.fixed_cycle_s or problem.tuning.min_cycle_s
     high_s = problem.fixed_cycle_s or problem.tuning.max_cycle_s
+    on_agency_plan = situation.on_agency_plan and not situation.ordered_cycle
+    if solution.harm and (on_agency_plan or (situation.harm_lasts and not situation.ordered_cycle)):
+        return Verdict("agency", f"{AGENCY_KEPT}: with the best other plan, {solution.harm}")
+    if on_agency_plan:
+        agency_veh = weighted_veh(problem, solution.agency)
+        saving = 1 - solution.after_s * problem.flow_vps / agency_veh if agency_veh > 0 else 0.0
+        if not saving >= RETIMING_MARGIN * situation.caution:
+            return Verdict("agency", f"{AGENCY_KEPT}: no other saves enough to pay for the change")
+    else:
+        saving = 1 - solution.after_s / solution.before_s if solution.before_s > 0 else 0.0
     if not share_a_cycle(running):
-        return Verdict(True, f"the signals had no common cycle; now {new_s} s")
+        return Verdict("new", f"the signals had no common cycle; now {new_s} s")
     if new_s != old_s and not low_s <= old_s <= high_s:
         goal = (
             f"the fixed cycle of {low_s} s"
             if problem.fixed_cycle_s
             else f"the range of {low_s} to {high_s} s"
         )
-        return Verdict(True, f"cycle {old_s} to {new_s} s, towards {goal}")
-    saving = 1 - solution.after_s / solution.before_s if solution.before_s > 0 else 0.0
-    if not saving >= (PATTERN_MARGIN if downloads else MARGIN):
-        return Verdict(False, "kept: no plan saves enough to pay for the change")
-    if downloads and not may_download:
-        return Verdict(False, f"kept: a saving of {saving:.1%} waits for the next download allowed")
+        return Verdict("new", f"cycle {old_s} to {new_s} s, towards {goal}")
+    margin = PATTERN_MARGIN if situation.downloads else MARGIN
+    if not saving >= situation.caution * (RETIMING_MARGIN if is_retiming(problem, solution) else margin):
+        return Verdict("running", "kept: no plan saves enough to pay for the change")
+    if situation.downloads and not situation.may_download:
+        waits = f"a saving of {saving:.1%} waits for the next download allowed"
+        return (
+            Verdict("agency", f"{AGENCY_KEPT}: {waits}")
+            if on_agency_plan
+            else Verdict("running", f"kept: {waits}")
+        )
     if new_s != old_s:
         change = f"cycle {old_s} to {new_s} s, with new offsets and splits"
     elif problem.stage == "minor" or problem.hold_coordination:
         change = "new splits"
     else:
         change = "new offsets and splits"
-    return Verdict(True, f"{change}: {saving:.1%} less delay predicted, after the transition")
+    return Verdict("new", f"{change}: {saving:.1%} less delay predicted, after the transition")
+
+
+def is_retiming(problem: Problem, solution: Solution) -> bool:
+    """Whether the new plans move the cycle, or the end of any coordinated green, by more than a little."""
+    for state, new in zip(problem.signals, solution.timings, strict=True):
+        old, phases, number = (
+            state.timing,
+            state.signal.phase_table(),
+            state.signal.plan.coordinated_phases[0],
+        )
+        old_s, new_s = (
+            (each.zero_s + phase_windows(each.plan, phases)[number].end_s - problem.now_s) % each.plan.cycle_s
+            for each in (old, new)
+        )
+        shift_s = math.remainder(new_s - old_s, new.plan.cycle_s)
+        if max(abs(shift_s), abs(new.plan.cycle_s - old.plan.cycle_s)) > SMALL_SHIFT_S:
+            return True
+    return False
 
 
 def same_times(old: TimedPlan, new: TimedPlan) -> bool:

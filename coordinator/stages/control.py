@@ -1,22 +1,35 @@
 """One corridor's control: call for forecasts, hand out the solve, send the plans. It does no I/O."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass
 
 from msgspec import structs
 
 from coordinator.optimizer.problem import Problem, SignalState, demand_of
+from coordinator.optimizer.retime import has_counts
 from coordinator.optimizer.search import Solution
 from coordinator.optimizer.tuning import Tuning
-from coordinator.stages.adoption import judge, pattern_hold_s, same_times, share_a_cycle
+from coordinator.stages.adoption import share_a_cycle
 from coordinator.stages.decisions import Decision, OperatorOrders, SignalDecision
 from coordinator.stages.job import StageJob, StageResult
+from coordinator.stages.priority import StreetPriority
 from coordinator.stages.schedule import next_stage
+from coordinator.stages.strategy import Strategy
 from corridor.model import Corridor, Signal
 from corridor.rules import plan_faults
 from protocols import messages
-from protocols.messages import Directive, Forecast, PlanOrder, Scheme, Stage, StageCall, Status, TimedPlan
+from protocols.messages import (
+    Delivery,
+    Directive,
+    Forecast,
+    PlanOrder,
+    Scheme,
+    Stage,
+    StageCall,
+    Status,
+    TimedPlan,
+)
 from protocols.transport import Publication
 
 GATHER_S = 2.0  # the wait for forecasts
@@ -24,6 +37,8 @@ SILENT_S = 35.0  # an edge whose last status is older has dropped out
 FIRST_STAGE_WAIT_S = 12.0  # at start, for every edge's status
 ORDER_LIFE_CYCLES = 1.5
 MAX_RIVALS = 16
+MAX_AMOUNT = 1e5  # that a message can carry
+_PLANS_REMEMBERED = 8
 
 
 @dataclass
@@ -31,6 +46,10 @@ class _OpenStage:
     call: StageCall
     deadline_s: float
     solving: bool = False
+
+
+def _cap(status: Status) -> Delivery:
+    return status.highest_delivery or status.delivery
 
 
 class CorridorControl:
@@ -47,7 +66,12 @@ class CorridorControl:
         self._busiest = max(corridor.signals, key=lambda signal: sum(a.volume_vph for a in signal.approaches))
         self._heard_s: dict[int, float] = {}
         self._sent: dict[int, PlanOrder] = {}
-        self._changed_s: dict[Stage, float] = {}
+        self.strategy = Strategy()
+        self.priority = StreetPriority(corridor)
+        self._agency: dict[int, TimedPlan] = {}  # as each controller was last seen to run by itself
+        self._ours = {
+            signal.id: deque[dict[int, int]](maxlen=_PLANS_REMEMBERED) for signal in corridor.signals
+        }
         self._open: _OpenStage | None = None
         self._next: tuple[Stage, float] | None = None
         self._serial = 0
@@ -56,9 +80,10 @@ class CorridorControl:
         return [messages.topic(kind, self.corridor.id) for kind in (Forecast, Status, StageCall)]
 
     def obey(self, orders: OperatorOrders, now_s: float) -> None:
-        """New orders do not wait for the next stage."""
+        """New orders do not wait for the next stage, nor for the solve of this one."""
         if orders != self.orders and self._next:
             self._next = self._next[0], min(self._next[1], now_s)
+            self._open = None
         self.orders = orders
 
     @property
@@ -66,6 +91,11 @@ class CorridorControl:
         """The scheme in force: the operator's, else the tuning's. A fixed cycle puts free signals in step."""
         chosen = self.orders.scheme or self.tuning.chosen_scheme
         return "in-step" if chosen == "cycle-free" and self.orders.fixed_cycle_s is not None else chosen
+
+    def scheme_of(self, signal_id: int) -> Scheme:
+        """The scheme that a signal runs, or in shadow would run. Its edge's delivery caps it."""
+        status = self.statuses.get(signal_id)
+        return "pattern" if status and _cap(status) == "pattern" else self.scheme
 
     def keeps_cycle(self) -> bool:
         """Whether phase control is to stay in step with the plan, or only to take its greens as a guide."""
@@ -92,6 +122,7 @@ class CorridorControl:
                     del self.rivals[next(iter(self.rivals))]
         elif isinstance(message, Status) and message.signal in self._signals:
             self.statuses[message.signal], self._heard_s[message.signal] = message, now_s
+            self._note_agency_plan(message)
         elif isinstance(message, Forecast) and message.signal in self._signals:
             # An answer to a rival's call must not displace the answer to ours.
             if not self._answered(message.signal):
@@ -129,8 +160,8 @@ class CorridorControl:
             return [], None
         self.counters["stages"] += 1
         decided: dict[int, SignalDecision] = {}
-        solved = zip(job.problems, result.solutions, strict=True)
-        reasons = [self._decide(problem, solution, decided, now_s) for problem, solution in solved]
+        solved = list(zip(job.problems, result.solutions, strict=True))
+        outcomes = [self._decide(problem, solution, decided, now_s) for problem, solution in solved]
         for signal in self._heard(now_s):
             if self._directive(signal.id) == "agency":
                 running = self._running(signal, now_s)
@@ -140,18 +171,19 @@ class CorridorControl:
         if not decided:
             return [], None
         signals = tuple(decided[signal_id] for signal_id in self._signals if signal_id in decided)
-        first = result.solutions[0] if result.solutions else Solution([], 0.0, 0.0, timed_out=False)
-        reason, adopted = reasons[0] if reasons else ("the operator chose the agency's plan", False)
-        return self._send(stage.call, signals, now_s), Decision(
+        reason, before_s, after_s = (
+            outcomes[0] if outcomes else ("the operator chose the agency's plan", 0.0, 0.0)
+        )
+        return self._send(stage.call, signals, solved, now_s), Decision(
             corridor=self.corridor.id,
             serial=job.serial,
             time_s=now_s,
             stage=stage.call.stage,
             reason=reason,
-            delay_before_s=first.before_s,
-            delay_after_s=first.after_s if adopted else first.before_s,
+            delay_before_s=before_s,
+            delay_after_s=after_s,
             solve_s=result.solve_s,
-            timed_out=first.timed_out,
+            timed_out=any(solution.timed_out for solution in result.solutions[:1]),
             signals=signals,
         )
 
@@ -169,14 +201,28 @@ class CorridorControl:
         cycle_s = max(timing.plan.cycle_s for timing in timings.values())
         leader = self._busiest if self._busiest.id in timings else heard[0]
         self._next = next_stage(leader, timings[leader.id], cycle_s, stage, now_s)
-        self._serial = max(self._serial + 1, int(now_s * 1000))
+        self._serial = max(self._serial + 2, int(now_s * 1000))
         if self.tuning.variant == "centralized":
             stage = "joint"
         call = StageCall(
             corridor=self.corridor.id, coordinator=self._id, serial=self._serial, time_s=now_s, stage=stage
         )
         self._open = _OpenStage(call, deadline_s=self._next[1])
-        return [messages.encode(call)]
+        return [*self._hand_back(call, heard), messages.encode(call)]
+
+    def _hand_back(self, call: StageCall, heard: list[Signal]) -> list[Publication]:
+        """An operator's order to let go of a signal needs no solve, so it goes out with the call."""
+        decisions = tuple(
+            SignalDecision(
+                signal=signal.id, directive=self._directive(signal.id), before=running, after=running
+            )
+            for signal in heard
+            if self._directive(signal.id) != "adaptive"
+            and (self._sent.pop(signal.id, None) or self.statuses[signal.id].mode == "adaptive")
+            and (running := self._running(signal, call.time_s))
+        )
+        earlier = structs.replace(call, serial=call.serial - 1)
+        return self._send(earlier, decisions, [], call.time_s) if decisions else []
 
     def _problems(self, stage: Stage, now_s: float) -> tuple[Problem, ...]:
         ready = [signal for signal in self._heard(now_s) if self._ready(signal.id)]
@@ -192,18 +238,7 @@ class CorridorControl:
             status, timing = self.statuses[signal.id], self._timing(signal, now_s)
             in_step = timing == status.running and timing.plan.cycle_s == self.orders.fixed_cycle_s
             if signal.id in free or in_step:
-                forecast = self.forecasts[signal.id].groups if self._answered(signal.id) else ()
-                states.append(
-                    SignalState(
-                        signal=signal,
-                        timing=timing,
-                        demand=demand_of(signal, {group.group: group for group in forecast}),
-                        pinned=signal.id not in free
-                        or (status.delivery == "pattern" and status.writes_left == 0),
-                        keeps_order=status.delivery == "phase-control",
-                        early_end=status.delivery == "phase-control" and self._edge_ends_greens(),
-                    )
-                )
+                states.append(self._state(signal, timing, free=signal.id in free))
         problem = Problem(
             signals=tuple(states),
             tuning=self.tuning,
@@ -215,42 +250,86 @@ class CorridorControl:
         pinned_s = [state.timing.plan.cycle_s for state in states if state.pinned]
         if pinned_s:
             problem = structs.replace(problem, fixed_cycle_s=max(pinned_s))
-        if not share_a_cycle([state.timing for state in states]):
-            return structs.replace(problem, stage="joint")
-        moving = any(self.statuses[i].in_transition for i in free if self.statuses[i].delivery == "pattern")
-        return structs.replace(problem, hold_coordination=moving)
+        if share_a_cycle([state.timing for state in states]):
+            moving = any(self.statuses[i].in_transition for i in free if self.scheme_of(i) == "pattern")
+            problem = structs.replace(problem, hold_coordination=moving)
+        else:
+            problem = structs.replace(problem, stage="joint")
+        return self.strategy.prepared(problem, self._budgets(problem), in_reserve=not self.keeps_cycle())
+
+    def _state(self, signal: Signal, timing: TimedPlan, *, free: bool) -> SignalState:
+        status, scheme = self.statuses[signal.id], self.scheme_of(signal.id)
+        groups = self.forecasts[signal.id].groups if self._answered(signal.id) else ()
+        demand = demand_of(signal, {group.group: group for group in groups})
+        unknown = not has_counts(signal) and not any(group.valid for group in groups)
+        return SignalState(
+            signal=signal,
+            timing=timing,
+            demand=self.strategy.corrections.corrected(signal.id, demand),
+            pinned=not free or unknown or (scheme == "pattern" and status.writes_left == 0),
+            keeps_order=scheme != "pattern",
+            early_end=scheme in ("in-step", "cycle-free"),
+            max_greens_s=status.max_greens_s,
+            agency=self._agency.get(signal.id),
+        )
+
+    def _budgets(self, problem: Problem) -> list[int]:
+        """The downloads left at each signal to which the problem's plans would be downloaded."""
+        ids = [state.signal.id for state in problem.signals]
+        lefts = [self.statuses[i].writes_left for i in ids if self.scheme_of(i) == "pattern"]
+        return [] if self._is_advice(problem) else [left or 0 for left in lefts]
+
+    def _is_advice(self, problem: Problem) -> bool:
+        return any(self._ready(s.signal.id) and not self._controlled(s.signal.id) for s in problem.signals)
 
     def _decide(
         self, problem: Problem, solution: Solution, decided: dict[int, SignalDecision], now_s: float
-    ) -> tuple[str, bool]:
-        """Fill in `decided` for the problem's signals. Returns the reason, and whether the plan is new."""
-        ids = [state.signal.id for state in problem.signals]
-        advice = any(self._ready(i) and not self._controlled(i) for i in ids)
-        budgets = [self.statuses[i].writes_left for i in ids if self.statuses[i].delivery == "pattern"]
-        hold_s = pattern_hold_s(min((left for left in budgets if left), default=1000))
-        # New splits wait for any earlier change; cycle and offsets matter more, and wait only for their own.
-        earlier_s = [
-            when_s for kind, when_s in self._changed_s.items() if problem.stage == "minor" or kind != "minor"
-        ]
-        may_download = not 0 <= now_s - max(earlier_s, default=-math.inf) < hold_s
-        adopt, reason = judge(
-            problem, solution, downloads=bool(budgets) and not advice, may_download=may_download
-        )
-        if adopt and not advice:
-            self._changed_s["minor" if problem.hold_coordination else problem.stage] = now_s
-        for state, timing in zip(problem.signals, solution.timings, strict=True):
+    ) -> tuple[str, float, float]:
+        """Fill in `decided` for the problem's signals. Returns the reason, and the delay before and after."""
+        advice, ordered_cycle = self._is_advice(problem), self.orders.fixed_cycle_s is not None
+        if not decided and (advice or self.keeps_cycle()):
+            self.strategy.learn(problem, solution, self._answers(), now_s)
+        if advice:
+            outcome = self.strategy.advise(problem, solution, ordered_cycle=ordered_cycle)
+        else:
+            budgets = self._budgets(problem)
+            outcome = self.strategy.decide(problem, solution, budgets, now_s, ordered_cycle=ordered_cycle)
+        for state, timing in zip(problem.signals, outcome.timings, strict=True):
             signal_id = state.signal.id
             if self._ready(signal_id) and not (advice and self._controlled(signal_id)):
+                # The controller runs the agency's plan best by itself, unless the edge is to trim its greens.
+                let_go = outcome.choice == "agency" and not state.early_end and not advice
                 decided[signal_id] = SignalDecision(
                     signal=signal_id,
-                    directive=self._directive(signal_id),
+                    directive="agency" if let_go else self._directive(signal_id),
                     before=state.timing,
-                    after=timing if adopt and not same_times(state.timing, timing) else state.timing,
+                    after=timing,
                 )
-        return reason, adopt
+        after = {"new": solution.new, "running": solution.running, "agency": solution.agency}[outcome.choice]
+        return outcome.reason, solution.running.delay_s(problem), after.delay_s(problem)
 
-    def _send(self, call: StageCall, signals: tuple[SignalDecision, ...], now_s: float) -> list[Publication]:
+    def _send(
+        self,
+        call: StageCall,
+        signals: tuple[SignalDecision, ...],
+        solved: list[tuple[Problem, Solution]],
+        now_s: float,
+    ) -> list[Publication]:
         cycle_s = max(decision.after.plan.cycle_s for decision in signals)
+        prices: dict[int, float] = {}
+        agency_delays_s: dict[int, dict[str, float]] = {}
+        for problem, solution in reversed(solved):  # What is under control comes last, and so prevails.
+            for state, price in zip(problem.signals, solution.offset_prices, strict=True):
+                prices[state.signal.id] = round(min(price, MAX_AMOUNT), 3)
+            for (signal_id, group_id), delay_s in solution.agency.delays_s.items():
+                agency_delays_s.setdefault(signal_id, {})[group_id] = round(
+                    min(max(delay_s, 0.0), MAX_AMOUNT), 1
+                )
+        if solved:
+            trimmed = {i for i in agency_delays_s if self._controlled(i) and self._edge_ends_greens()}
+            answers = {i: each for i, each in self._answers().items() if self.scheme_of(i) != "pattern"}
+            self.priority.observe({i: answers[i] for i in answers.keys() & trimmed}, agency_delays_s, now_s)
+        major_weight = self.tuning.major_weight * self.tuning.major_priority * self.priority.factor()
         publications = []
         for decision in signals:
             order = PlanOrder(
@@ -266,14 +345,36 @@ class CorridorControl:
                 early_end=self._edge_ends_greens(),
                 coordinated=self.keeps_cycle(),
                 omit_arrows=self.tuning.omit_arrows,
-                major_weight=min(self.tuning.major_weight * self.tuning.major_priority, 100.0),
+                major_weight=min(major_weight, 100.0),
                 minor_weight=self.tuning.minor_weight,
                 scheme=self.scheme,
+                offset_price=prices.get(decision.signal),
+                agency_delays_s=agency_delays_s.get(decision.signal, {}),
             )
             if self._controlled(decision.signal):
-                self._sent[decision.signal] = order
+                self._note_sent(order)
             publications.append(messages.encode(order))
         return publications
+
+    def _note_sent(self, order: PlanOrder) -> None:
+        self._sent[order.signal] = order
+        ours, plan = self._ours[order.signal], order.timing.plan
+        agency = self._agency.get(order.signal) or self._signals[order.signal]
+        if plan.splits_s != agency.plan.splits_s and plan.splits_s not in ours:
+            ours.append(plan.splits_s)
+
+    def _note_agency_plan(self, status: Status) -> None:
+        """The agency may run another plan than the file's. One of ours runs on for a while after we let go."""
+        running, signal = status.running, self._signals[status.signal]
+        if (
+            running
+            and status.mode != "adaptive"
+            and not status.in_transition
+            and running != self._agency.get(signal.id)
+            and running.plan.splits_s not in self._ours[signal.id]
+            and not plan_faults(running.plan, signal.phase_table(), signal.plan)
+        ):
+            self._agency[signal.id] = running
 
     def _heard(self, now_s: float) -> list[Signal]:
         return [s for s in self.corridor.signals if self.silence_s(s.id, now_s) <= SILENT_S]
@@ -281,6 +382,9 @@ class CorridorControl:
     def _answered(self, signal_id: int) -> bool:
         forecast = self.forecasts.get(signal_id)
         return self._open is not None and forecast is not None and forecast.serial == self._open.call.serial
+
+    def _answers(self) -> dict[int, Forecast]:
+        return {i: forecast for i, forecast in self.forecasts.items() if forecast.serial == self._serial}
 
     def _directive(self, signal_id: int) -> Directive:
         return self.orders.directives.get(signal_id, "adaptive")
@@ -293,13 +397,13 @@ class CorridorControl:
         return answered and listens and status.available and self._directive(signal_id) != "agency"
 
     def _controlled(self, signal_id: int) -> bool:
-        return self.statuses[signal_id].delivery != "shadow" and self._directive(signal_id) == "adaptive"
+        return _cap(self.statuses[signal_id]) != "shadow" and self._directive(signal_id) == "adaptive"
 
     def _timing(self, signal: Signal, now_s: float) -> TimedPlan:
         """The plan to improve on: our last order while that stands, else what the controller runs."""
         order = self._sent.get(signal.id)
         if order and order.expires_s > now_s and order.serial != self.statuses[signal.id].rejected_serial:
-            return order.timing
+            return self._agency.get(signal.id, order.timing) if order.directive == "agency" else order.timing
         return self._running(signal, now_s)
 
     def _running(self, signal: Signal, now_s: float) -> TimedPlan:

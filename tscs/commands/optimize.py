@@ -22,16 +22,19 @@ def optimize(
     ] = None,
     tuning_file: TuningFile = None,
 ) -> None:
-    """Find a new cycle, offsets and splits for the volumes in a corridor file."""
-    from coordinator.optimizer.retime import retime
+    """Find a new cycle, offsets and splits for the volumes in a corridor file, which make nobody worse off."""
+    from coordinator.optimizer.retime import has_counts, retime
     from coordinator.optimizer.tuning import load_tuning
     from coordinator.stages.job import warm_up
+    from corridor.errors import InputError
     from corridor.files import load_corridor, save_corridor
 
     if output:
         refuse_overwrite(output, corridor_file)
     corridor = load_corridor(corridor_file)
     tuning = load_tuning(tuning_file)
+    if not any(map(has_counts, corridor.signals)):
+        raise InputError(f"{corridor_file}: every volume is 0, and a plan cannot be timed without counts")
     warm_up()
     retiming = retime(corridor, tuning)
     if output:
@@ -54,6 +57,7 @@ def _print_json(retiming: "Retiming") -> None:
             "after": round(retiming.delay_after_s, 2),
         },
         "solve_s": round(retiming.solve_s, 3),
+        "note": retiming.note,
         "signals": [{"id": signal.id, **structs.asdict(signal.plan)} for signal in signals],
     }
     print(json.dumps(answer))
@@ -77,6 +81,8 @@ def _print_table(corridor: "Corridor", retiming: "Retiming") -> None:
         f"\nModel delay per vehicle per signal: {retiming.delay_before_s:.1f} s now, "
         f"{retiming.delay_after_s:.1f} s with the new plan. Solved in {retiming.solve_s:.2f} s."
     )
+    if retiming.note:
+        print(retiming.note)
 
 
 def register(app: typer.Typer, sim: typer.Typer) -> None:

@@ -1,0 +1,70 @@
+"""What the model predicts of the agency's own plans, which is the measure of harm.
+
+Signals that share no cycle drift past each other, so each run of neighbours that does share one is rated by
+itself. A signal that the agency runs free is rated on the cycle that its traffic would give it.
+"""
+
+import math
+from collections.abc import Iterator
+
+from msgspec import structs
+
+from coordinator.optimizer.calls import phase_loads
+from coordinator.optimizer.harm import GroupKey, Rating
+from coordinator.optimizer.model import DelayModel
+from coordinator.optimizer.problem import Problem, SignalState
+from corridor.plan import Plan
+from corridor.rules import common_cycle_faults, minimum_cycle_s
+from protocols.messages import TimedPlan
+
+FREE_GREEN_ROOM = 1.3  # a free phase can have this multiple of its mean need
+
+
+def agency_rating(problem: Problem) -> Rating[float]:
+    delays_s: dict[GroupKey, float] = {}
+    capacities_veh: dict[GroupKey, float] = {}
+    totals = [0.0] * (len(Rating._fields) - 2)
+    for states in _runs(problem):
+        part = Problem(signals=states, tuning=problem.tuning, live=False)
+        model = DelayModel(part, [state.timing.plan.sequence for state in states])
+        more_delays_s, more_capacities_veh, *more = model.rating(
+            model.variables([state.timing for state in states])
+        )
+        delays_s.update(more_delays_s)
+        capacities_veh.update(more_capacities_veh)
+        totals = [total + each for total, each in zip(totals, more, strict=True)]
+    return Rating(delays_s, capacities_veh, *totals)
+
+
+def _runs(problem: Problem) -> Iterator[tuple[SignalState, ...]]:
+    run: list[SignalState] = []
+    for state in problem.signals:
+        free = state.agency is None and not state.signal.coordinated
+        timing = state.agency or TimedPlan(plan=_free_plan(state) if free else state.signal.plan, zero_s=0.0)
+        signal = structs.replace(state.signal, plan=timing.plan) if free else state.signal
+        plans = [timing.plan, *(each.timing.plan for each in run)]
+        if run and (free or common_cycle_faults(dict(enumerate(plans)))):
+            yield tuple(run)
+            run = []
+        run.append(SignalState(signal=signal, timing=timing, demand=state.demand))
+        if free:
+            yield (run.pop(),)
+    if run:
+        yield tuple(run)
+
+
+def _free_plan(state: SignalState) -> Plan:
+    """The file's splits are the maximum times. Cut each to its need, which shortens the cycle, and repeat."""
+    plan, loads = state.signal.plan, phase_loads(state)
+    splits_s, cycle_s = plan.splits_s, plan.cycle_s
+    for _ in range(5):
+        splits_s = dict(plan.splits_s)
+        for phase in state.signal.phases:
+            load = loads[phase.number]
+            need_s = max(phase.min_green_s, FREE_GREEN_ROOM * (cycle_s * load.flow_ratio + load.gap_s))
+            walking = 1.0 if phase.ped_recall else -math.expm1(-cycle_s * phase.ped_calls_per_h / 3600)
+            need_s += walking * max(phase.ped_time_s - need_s, 0.0)
+            if phase.recall != "max":
+                splits_s[phase.number] = min(splits_s[phase.number], math.ceil(need_s + phase.clearance_s))
+        cycle_s = min(minimum_cycle_s(plan.sequence, splits_s), plan.cycle_s)
+    return structs.replace(plan, cycle_s=cycle_s, offset_s=0, splits_s=splits_s)

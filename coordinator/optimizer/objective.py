@@ -1,0 +1,283 @@
+"""Writes the whole delay model on a tape, and fills the network's tables.
+
+The tape has three parts. The first turns cycle and splits into greens and service. The second turns offsets
+into the lags of the links. Then the network is run (network.py), and the third part adds up its queues and
+every other delay. A search that moves only offsets can leave out the first part, which is the longest.
+
+Example: 360 veh/h meet a mean queue of 2.5 vehicles, which is 25 s each. Eight of each cycle's ten stop and
+lose 4 s more, overflow adds 2 s and the turn itself 1 s. The lane group's delay is 31.2 s a vehicle.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from coordinator.optimizer import network as net
+from coordinator.optimizer.blocking import Queue, blocking_delays_s
+from coordinator.optimizer.calls import phase_loads
+from coordinator.optimizer.greens import Green, expected_greens
+from coordinator.optimizer.harm import LONGEST_WAIT_S, GroupKey, Rating, harm_price_veh, weighted_veh
+from coordinator.optimizer.layout import Layout
+from coordinator.optimizer.links import Link, links_in_flow_order
+from coordinator.optimizer.problem import Problem, SignalState
+from coordinator.optimizer.profiles import BINS
+from coordinator.optimizer.service import Service, group_service
+from coordinator.optimizer.standing import standing_queue_veh_s
+from coordinator.optimizer.tape import Number, Tape, Term
+from corridor.capacity import stop_loss_s
+from corridor.model import Approach, LaneGroup
+from corridor.plan import Phase
+
+HORIZON_S = 900.0  # what is paid once, such as a transition, is spread over this long
+TRANSITION_PRICE = 0.3  # each second of offset change delays one cycle's vehicles by this much
+SHIFT_CORNER_S = 2.0  # rounds the price of a small change
+OVERLONG_PRICE_VEH = 0.05  # for the square of each second by which a split passes its limit
+DISPERSION = 0.104  # a platoon's spread, as a share of its travel time
+PULL_AWAY_S = 1.02  # added to free travel time, for vehicles that start from the stop line
+TRAVEL = 1.04
+STOP = 0.039
+TURN_STOP = 0.1
+FOLLOWING = 0.18  # of the free travel time, lost behind slower drivers in a lane at saturation flow
+TURN_S = 0.00717  # lost in slowing for a turn, for each m/s of the street's speed
+BASE_S = 0.0583
+DILEMMA_MIDDLE_S = 4.0  # a driver 2.5 to 5.5 s from the line at yellow may neither stop nor go with ease
+DILEMMA_LENGTH_S = 3.0
+TAIL_SCALE_S = 6.0  # see `_long_share`
+
+
+class Places(NamedTuple):
+    """Where one signal's variables stand among all of them."""
+
+    repeats: int
+    anchor: int
+    fractions: slice
+
+
+class _Group(NamedTuple):
+    group: LaneGroup
+    service: Service
+    ended: Green | None  # the green whose end can catch its through traffic in a dilemma zone
+
+
+class Objective:
+    """The value at `total_at` is the objective, in vehicles. Without the agency's rating it has no price for harm."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        layouts: Sequence[Layout],
+        places: Sequence[Places],
+        anchors_now_s: Sequence[float],
+        agency: Rating[float] | None,
+    ) -> None:
+        self._problem = problem
+        self.tape = tape = Tape(places[-1].fractions.stop)
+        self._layouts, self._places = layouts, places
+        self._cycles_s = [tape.inputs[0] / tape.inputs[each.repeats] for each in places]
+        self._prices_veh = self._peds_waiting = tape.term(0.0)
+        self._windows: list[tuple[int, int, int]] = []
+        self._rates_vps: list[float] = []
+        self._groups: list[list[int]] = []
+        self._facts: list[tuple[float, ...]] = []
+        self._approaches: list[tuple[int, ...]] = []
+        self._feeds: list[int] = []
+        self._feed_shares: list[float] = []
+        self._rows: dict[tuple[int, str], int] = {}
+        self.transition_prices = np.array([_transition_price(problem, state) for state in problem.signals])
+
+        self.loads = [phase_loads(state) for state in problem.signals]
+        links = links_in_flow_order(problem.signals)
+        self.greens = greens = [self._add_signal(index, layout) for index, layout in enumerate(layouts)]
+        groups = [self._add_groups(link, greens[link.signal]) for link in links]
+        self.offsets_from = tape.size
+        for link in links:
+            self._add_link(link)
+        transitions_veh = self._transitions_veh(anchors_now_s)
+        self.totals_from = tape.size
+        self.rating = self._rating(links, groups)
+        self.strictness = tape.new_input()
+        harm_veh = self.strictness * harm_price_veh(problem, self.rating, agency) if agency else 0.0
+        self.total_at = tape.place(
+            weighted_veh(problem, self.rating) + self._prices_veh + transitions_veh + harm_veh
+        )
+
+    def network(self) -> net.Network:
+        return net.Network(
+            np.array(self._approaches, dtype=np.int64),
+            np.array(self._groups, dtype=np.int64),
+            np.array(self._facts),
+            np.array(self._windows, dtype=np.int64),
+            np.array(self._rates_vps, dtype=np.float64),
+            np.array(self._feeds, dtype=np.int64),
+            np.array(self._feed_shares, dtype=np.float64),
+        )
+
+    def _add_signal(self, index: int, layout: Layout) -> dict[int, Green]:
+        state, cycle_s = self._problem.signals[index], self._cycles_s[index]
+        splits_s = layout.splits_s(cycle_s, self.tape.inputs[self._places[index].fractions])
+        greens = expected_greens(state, layout, self.loads[index], cycle_s, splits_s)
+        for number, phase in layout.phases.items():
+            if layout.highs_s[number] < layout.longest_possible_s(number):
+                over_s = (splits_s[number] - layout.highs_s[number] - 0.5).excess(0.5)
+                self._prices_veh += over_s * over_s * OVERLONG_PRICE_VEH
+            if phase.walk_s and phase.ped_calls_per_h:
+                self._peds_waiting += _ped_wait_s(phase, greens[number], cycle_s) * (
+                    phase.ped_calls_per_h / 3600
+                )
+        return greens
+
+    def _add_groups(self, link: Link, greens: dict[int, Green]) -> list[_Group]:
+        problem, approach, place = self._problem, link.approach, self.tape.place
+        state, cycle_s = problem.signals[link.signal], self._cycles_s[link.signal]
+        upstream = problem.signals[link.upstream].demand
+        sent_vps = sum(share * upstream[group_id].flow_vps for group_id, share in link.feeds)
+        # Counts do not balance: a surplus upstream leaves mid-block, and a shortfall enters evenly.
+        carried_vps = max(
+            1e-6, sent_vps, sum(state.demand[each.id].flow_vps for each in approach.lane_groups)
+        )
+        weight = problem.tuning.major_weight if approach.major else problem.tuning.minor_weight
+        groups = []
+        for group in approach.lane_groups:
+            service = group_service(state, approach, group, greens, cycle_s)
+            flow_vps, first_window = state.demand[group.id].flow_vps, len(self._windows)
+            for start_s, end_s, rate_vps, spread_s in service.windows:
+                early_at = place(start_s - spread_s if spread_s else start_s)
+                self._windows.append(
+                    (early_at, place(start_s + spread_s) if spread_s else early_at, place(end_s))
+                )
+                self._rates_vps.append(rate_vps)
+            cycles = 1 + any(window.spread_s for window in service.windows)
+            queuing = service.served_share * (1 - service.on_red_share)
+            self._rows[link.signal, group.id] = len(self._groups)
+            ended = greens[group.served_by[-1]] if group.served_by and _through_share(group) else None
+            dilemma_at = place(ended.yellow.mean_s + DILEMMA_MIDDLE_S) if ended else 0
+            shares_at = place(queuing), place(service.on_red_share), dilemma_at
+            self._groups.append(
+                [first_window, len(self._windows), cycles, self._places[link.signal].repeats, *shares_at]
+            )
+            flow_vps = max(flow_vps, 1e-5)
+            share = flow_vps / max(carried_vps, flow_vps)
+            self._facts.append((share, flow_vps - share * sent_vps, _stop_s(approach, group), weight))
+            if problem.live and (
+                once_veh_s := standing_queue_veh_s(state, group, service, cycle_s, problem.now_s)
+            ):
+                self._prices_veh += once_veh_s * (weight / HORIZON_S)
+            groups.append(_Group(group, service, ended))
+        return groups
+
+    def _add_link(self, link: Link) -> None:
+        approach, inputs, first_feed = link.approach, self.tape.inputs, len(self._feeds)
+        lag_at = smoothing_at = 0
+        if link.feeds:
+            self._feeds += [self._rows[link.upstream, group_id] for group_id, _ in link.feeds]
+            self._feed_shares += [share for _, share in link.feeds]
+            travel_s, bin_s = TRAVEL * approach.length_m / approach.speed_mps + PULL_AWAY_S, inputs[0] / BINS
+            later_s = inputs[self._places[link.signal].anchor] - inputs[self._places[link.upstream].anchor]
+            lag_at = self.tape.place((travel_s * (1 - DISPERSION) - later_s) / bin_s)
+            smoothing_at = self.tape.place(bin_s / (bin_s + travel_s * DISPERSION))
+        first_group = self._rows[link.signal, approach.lane_groups[0].id]
+        spans = (first_group, first_group + len(approach.lane_groups), first_feed, len(self._feeds))
+        self._approaches.append((*spans, lag_at, smoothing_at, link.signal, link.upstream))
+
+    def _transitions_veh(self, anchors_now_s: Sequence[float]) -> Term:
+        total_veh = self.tape.term(0.0)
+        for index, (now_s, cycle_s) in enumerate(zip(anchors_now_s, self._cycles_s, strict=True)):
+            if price := self.transition_prices.item(index):
+                # Close to the size of an offset change made the short way round, but smooth and periodic.
+                shift_s = self.tape.inputs[self._places[index].anchor] - now_s
+                sine = (shift_s / cycle_s * math.pi).sin() * cycle_s / math.pi
+                total_veh += ((sine * sine + SHIFT_CORNER_S**2).sqrt() - SHIFT_CORNER_S) * cycle_s * price
+        return total_veh
+
+    def _rating(self, links: list[Link], groups: list[list[_Group]]) -> Rating[Term]:
+        tape = self.tape
+        delays_s: dict[GroupKey, Term] = {}
+        streets_veh = {True: tape.term(0.0), False: tape.term(0.0)}
+        capacities_veh: dict[GroupKey, Term] = {}
+        long_per_h = caught = tape.term(0.0)
+        for link, members in zip(links, groups, strict=True):
+            state, approach, cycle_s = (
+                self._problem.signals[link.signal],
+                link.approach,
+                self._cycles_s[link.signal],
+            )
+            queues = {}
+            for group, service, ended in members:
+                demand = state.demand[group.id]
+                flow_vps, queue_veh, stops_veh = (
+                    max(demand.flow_vps, 1e-5),
+                    tape.new_input(),
+                    tape.new_input(),
+                )
+                caught_veh = tape.new_input()
+                self._groups[self._rows[link.signal, group.id]] += [queue_veh.at, stops_veh.at, caught_veh.at]
+                if ended:
+                    caught += caught_veh * ended.yellows * _through_share(group)
+                capacities_veh[state.signal.id, group.id] = service.capacity_veh
+                stops_vps = stops_veh / tape.inputs[0]
+                regular_veh = (queue_veh + stops_vps * _stop_s(approach, group)) / service.served_share
+                running_s = _running_loss_s(approach, group, flow_vps / demand.sat_flow_vps)
+                overflow_s = service.overflow_veh / flow_vps
+                delays_s[state.signal.id, group.id] = (
+                    regular_veh / flow_vps + overflow_s + service.other_s + running_s
+                )
+                reach_veh = (stops_vps * cycle_s + service.overflow_veh) / group.lanes
+                queues[group.id] = Queue(reach_veh, service.red_s, overflow_s)
+            for group_id, more_s in blocking_delays_s(approach, queues, self._leading(link)):
+                delays_s[state.signal.id, group_id] += more_s
+            for group, service, _ in members:
+                flow_vps = state.demand[group.id].flow_vps
+                streets_veh[approach.major] += delays_s[state.signal.id, group.id] * flow_vps
+                long_per_h += _long_share(service, max(flow_vps, 1e-5), cycle_s) * (flow_vps * 3600)
+        dilemmas_per_h = caught * (DILEMMA_LENGTH_S * BINS * 3600) / (tape.inputs[0] * tape.inputs[0])
+        totals = streets_veh[True], streets_veh[False], self._peds_waiting, long_per_h, dilemmas_per_h
+        return Rating(delays_s, capacities_veh, *totals)
+
+    def _leading(self, link: Link) -> list[str]:
+        """The approach's lane groups that have an arrow with another phase after it, before the barrier."""
+        early = {n for rings in self._layouts[link.signal].groups for ring in rings for n in ring[:-1]}
+        return [
+            each.id for each in link.approach.lane_groups if early.intersection(each.main_movement.phases)
+        ]
+
+
+def _transition_price(problem: Problem, state: SignalState) -> float:
+    flow_vps = sum(each.flow_vps for each in state.demand.values())
+    return TRANSITION_PRICE * flow_vps / HORIZON_S * problem.live
+
+
+def _ped_wait_s(phase: Phase, green: Green, cycle_s: Term) -> Term:
+    """Only a walk that comes without a call is there for those who arrive during it."""
+    walk_s: Number = phase.walk_s if phase.ped_recall else 0.0
+    if phase.recall == "rest-in-walk":
+        walk_s = (green.yellow.mean_s - green.start.mean_s - phase.ped_clear_s).at_least(phase.walk_s, 1.0)
+    closed_s = cycle_s - walk_s
+    return closed_s * closed_s / cycle_s / 2
+
+
+def _through_share(group: LaneGroup) -> float:
+    return sum(each.volume_vph for each in group.movements if each.turn == "through") / (
+        group.volume_vph + 1e-6
+    )
+
+
+def _stop_s(approach: Approach, group: LaneGroup) -> float:
+    return stop_loss_s(approach.speed_mps) * (STOP if group.main_movement.turn == "through" else TURN_STOP)
+
+
+def _running_loss_s(approach: Approach, group: LaneGroup, flow_ratio: float) -> float:
+    """What a driver who meets no red still loses. No plan changes it."""
+    following_s = FOLLOWING * flow_ratio * min(approach.length_m, 1000.0) / approach.speed_mps
+    return BASE_S + following_s + TURN_S * approach.speed_mps * (1 - _through_share(group))
+
+
+def _long_share(service: Service, flow_vps: float, cycle_s: Term) -> Term:
+    """The share of drivers who lose over LONGEST_WAIT_S.
+
+    A driver waits for part of the red, spread evenly, and for overflow, spread exponentially.
+    """
+    scale_s = service.overflow_veh / flow_vps + TAIL_SCALE_S
+    margin_s = (LONGEST_WAIT_S - service.red_s).excess(5.0)
+    return (-margin_s / scale_s).exp() * scale_s / (scale_s + cycle_s)

@@ -1,0 +1,70 @@
+"""Corrects each lane group's capacity and volume by what its edge has measured.
+
+A green that ends with a queue still standing shows the group's true capacity, whatever limits it: a blocked
+lane, a full link beyond, rain. It also shows that demand is more than was served, which a stop-bar detector
+cannot count. A green that serves more than the model allows shows that the model is too cautious.
+"""
+
+import math
+from collections.abc import Mapping
+
+from coordinator.optimizer.harm import GroupKey, Rating
+from coordinator.optimizer.problem import GroupDemand, SignalState
+from coordinator.stages.measures import Tally
+
+LEARNING_S = 600.0  # the time in which a correction goes most of the way
+FORGETTING_S = 3600.0
+CAPACITY_RANGE = (0.6, 1.2)
+SATURATED_SHARE = 0.6  # of its greens end with a queue
+UNEXPLAINED_S = 10.0  # and its delay is this much above the prediction
+HIDDEN_DEMAND = 1.05  # a saturated group's demand is at least this multiple of what it serves
+LEAST_GREENS = 3
+
+
+class Corrections:
+    def __init__(self) -> None:
+        self.capacity_factors: dict[GroupKey, float] = {}
+        self._least_flows_vps: dict[GroupKey, float] = {}
+        self._gathered: dict[GroupKey, Tally] = {}
+
+    def corrected(self, signal_id: int, demand: Mapping[str, GroupDemand]) -> dict[str, GroupDemand]:
+        return {
+            group_id: each._replace(
+                flow_vps=max(each.flow_vps, self._least_flows_vps.get((signal_id, group_id), 0.0)),
+                sat_flow_vps=each.sat_flow_vps * self.capacity_factors.get((signal_id, group_id), 1.0),
+            )
+            for group_id, each in demand.items()
+        }
+
+    def restart(self) -> None:
+        """What was gathered under other plans says nothing of the new ones' greens."""
+        self._gathered.clear()
+        self._least_flows_vps.clear()
+
+    def learn(self, state: SignalState, tallies: Mapping[str, Tally], predicted: Rating[float]) -> None:
+        """`tallies` were taken under the plan that `predicted` rates."""
+        for _, group in state.signal.lane_groups():
+            # Where several phases serve a group, or it gives way, a count per green is no saturation flow.
+            if group.id not in tallies or len(group.served_by) != 1 or not group.main_movement.phases:
+                continue
+            key = state.signal.id, group.id
+            tally = Tally(*map(sum, zip(self._gathered.pop(key, Tally()), tallies[group.id], strict=True)))
+            if tally.greens < LEAST_GREENS:
+                self._gathered[key] = tally
+                continue
+            factor = self.capacity_factors.get(key, 1.0) ** math.exp(-tally.observed_s / FORGETTING_S)
+            ratio = tally.served_veh / tally.greens / predicted.capacities_veh[key]
+            saturated = _saturated(tally, predicted.delays_s[key])
+            if saturated or ratio > 1:
+                factor *= ratio ** -math.expm1(-tally.observed_s / LEARNING_S)
+            self.capacity_factors[key] = min(max(factor, CAPACITY_RANGE[0]), CAPACITY_RANGE[1])
+            served_vps = min(tally.served_veh / tally.observed_s, group.sat_flow_vph / 3600)
+            self._least_flows_vps[key] = HIDDEN_DEMAND * served_vps if saturated else 0.0
+
+
+def _saturated(tally: Tally, predicted_s: float) -> bool:
+    return (
+        tally.served_veh > 0
+        and tally.uncleared >= SATURATED_SHARE * tally.greens
+        and tally.delay_veh_s > (predicted_s + UNEXPLAINED_S) * tally.served_veh
+    )
