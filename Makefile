@@ -1,7 +1,7 @@
 PYTHON ?= python3.11
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint results
 
 install: .venv/.installed
 
@@ -15,6 +15,10 @@ demo: install
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# SECTIONS names some of docs/results.md; by default all are measured.
+results: install
+	$(BIN)/python -m benchmarks.results $(SECTIONS)
 
 lint: install
 	$(BIN)/ruff format --check .

@@ -28,6 +28,10 @@ def utdf_file(name):
     return read_utdf(DATA / "corridors" / name)
 
 
+def title(name):
+    return name.replace("-", " ").capitalize().replace("Mcclintock", "McClintock")
+
+
 def load_benchmark(name):
     file, signals = (BENCHMARKS | UNSEEN)[name]
     return import_corridor(utdf_file(file), signals, name=name).corridor

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 
+from msgspec import structs
+
 from corridor.errors import InputError
 from corridor.model import Signal
 from corridor.plan import mask_members, phase_mask
@@ -15,7 +17,7 @@ from protocols.ntcip.client import SnmpLink
 from protocols.ntcip.credentials import Community
 from protocols.transport import ControllerLink, LinkError, LinkTimeoutError, Oid, RefusedError
 from sim.bench.spec import Hardware, RunSpec
-from sim.emulator import Controller, MemoryLink
+from sim.emulator import HOLD_TIMER, Controller, MemoryLink
 from sim.emulator.server import LOOPBACK, SnmpServer
 from sim.safety import SafetyMonitor
 from sim.wiring import Actuation, Indications
@@ -75,7 +77,10 @@ class Cabinet(ABC):
 class EmulatedCabinet(Cabinet):
     def __init__(self, signal: Signal, spec: RunSpec) -> None:
         super().__init__(signal, spec.scenario.measured_from_s)
-        self.controller = Controller(signal, spec.scenario.start_s, spec.emulator, self.show)
+        options = (
+            structs.replace(spec.emulator, **HOLD_TIMER) if spec.holds and spec.has_edges else spec.emulator
+        )
+        self.controller = Controller(signal, spec.scenario.start_s, options, self.show)
         self._wire = spec.transport == "wire"
 
     @property

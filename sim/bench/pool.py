@@ -55,7 +55,7 @@ def run_many(
         return report
 
     progress(len(results) / max(len(distinct), 1))
-    with _cluster(scheduler) if scheduler and waiting else _threads(jobs) as executor:
+    with _cluster(scheduler) if scheduler and waiting else job_threads(jobs) as executor:
         try:
             futures = {
                 executor.submit(_run_on_worker, spec, code_version(spec))
@@ -122,7 +122,7 @@ def _run_on_worker(spec: RunSpec, version: str) -> RunResult:
 
 
 @contextlib.contextmanager
-def _threads(jobs: int | None) -> Iterator[Executor]:
+def job_threads(jobs: int | None) -> Iterator[Executor]:
     """Each thread only waits for its run's process."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     executor = ThreadPoolExecutor(jobs or cores)

@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Coroutine, Mapping, Sequence
 from contextlib import AsyncExitStack
 
+from msgspec import structs
+
 from coordinator.stages.control import CorridorControl
 from coordinator.stages.decisions import Decision
 from coordinator.stages.job import solve_stage
@@ -39,9 +41,11 @@ class Edge:
         self.radio_on = True
         self.receiver: Receiver | None = None
         self.counters: Counter[str] = Counter()
-        self.settings = AgentSettings(
-            delivery=spec.edge_delivery, holds=spec.holds, min_cycle_s=20, max_cycle_s=255
-        )
+        self.settings = AgentSettings(delivery=spec.edge_delivery, min_cycle_s=20, max_cycle_s=255)
+        if spec.holds:  # A hold is dropped at the maximum green, so the maximums are put out of the way.
+            self.settings = structs.replace(
+                self.settings, holds=True, max_greens_s=dict.fromkeys(cabinet.signal.phase_table(), 255)
+            )
         self.store = MemoryStore()
         self.tick_due = False
         self.ticking: Coroutine[None, None, None] | None = None  # while it waits for its controller

@@ -1,6 +1,6 @@
 """`tscs sim calibrate`: how well the bench reproduces a corridor."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -36,12 +36,15 @@ def calibrate(
     raise typer.Exit(any(each.passed is False for each in findings))
 
 
-def print_findings(corridors: Mapping[str, Sequence["Finding"]]) -> None:
-    rows = (
+def finding_rows(corridors: Mapping[str, Sequence["Finding"]]) -> Iterator[tuple[str, ...]]:
+    return (
         (row[0].check, row[0].limit, *(each.measured + " FAILS" * (each.passed is False) for each in row))
         for row in zip(*corridors.values(), strict=True)
     )
-    print_table(("Check", "Limit", *corridors), rows)
+
+
+def print_findings(corridors: Mapping[str, Sequence["Finding"]]) -> None:
+    print_table(("Check", "Limit", *corridors), finding_rows(corridors))
     print()
     for name, findings in corridors.items():
         for each in findings:
