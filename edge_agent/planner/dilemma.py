@@ -8,8 +8,11 @@ from edge_agent.observations import Outlook
 from edge_agent.planner.horizon import DISCOUNT_S, OUTLOOK_S, Floats
 from edge_agent.planner.lane_groups import GroupService
 
-NEAR_S, FAR_S = 2.5, 5.5  # the zone, as travel time to the stop line
-CAUGHT_VEH_S = 40.0  # the delay that is worth accepting to catch one vehicle fewer
+# The zone lies 2.5 to 5.5 s from the stop line, and a yellow may begin up to a second after we decide on it.
+NEAR_S, FAR_S = 2.7, 6.3
+CAUGHT_VEH_S = 60.0  # the delay that is worth accepting to catch one vehicle fewer
+SHIFT_S = 3  # how far a force-off of the plan may move, either way, to catch fewer
+SHIFT_VEH_S = 3.0  # for each second that it moves
 
 _SECONDS = np.arange(OUTLOOK_S, dtype=np.float32)
 # Row: the second in which a vehicle would reach the stop line. Column: the start of the yellow.
@@ -30,3 +33,13 @@ def yellow_prices_veh_s(
             series_veh[: len(placed_veh)] = placed_veh
             coming_veh[row.own_phase] = coming_veh.get(row.own_phase, np.float32(0)) + series_veh
     return {number: CAUGHT_VEH_S * series_veh @ _IN_ZONE for number, series_veh in coming_veh.items()}
+
+
+def safest_now(lanes: Sequence[GroupService], outlook: Mapping[str, Outlook], due_in_s: float) -> bool:
+    """Whether this is the best of the seconds near a force-off in which to end these lane groups' green."""
+    arrivals_veh = np.array([outlook[row.group.id].arrivals_veh for row in lanes], np.float32)
+    seconds = _SECONDS[: max(int(due_in_s + SHIFT_S + 0.5), 0) + 1]
+    prices_veh_s = SHIFT_VEH_S * np.abs(seconds - due_in_s)
+    for series_veh_s in yellow_prices_veh_s(lanes, outlook, arrivals_veh).values():
+        prices_veh_s += series_veh_s[: len(seconds)]
+    return not prices_veh_s.argmin()

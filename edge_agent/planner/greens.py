@@ -9,11 +9,12 @@ from edge_agent.observations import ControllerSample, Outlook, PhaseWishes
 from edge_agent.planner.arrows import Arrows
 from edge_agent.planner.cycle import CycleClock
 from edge_agent.planner.delay import QueueModel
+from edge_agent.planner.dilemma import SHIFT_S, safest_now
 from edge_agent.planner.harm import MovementGuard
 from edge_agent.planner.horizon import OUTLOOK_S
 from edge_agent.planner.lane_groups import signal_lanes
 from edge_agent.planner.leeway import Leeway, leeway_of
-from edge_agent.planner.limits import Limits, maximum_greens_s, wait_limit_s
+from edge_agent.planner.limits import Limits, wait_limit_s
 from edge_agent.planner.neighbours import Neighbours
 from edge_agent.planner.rings import Ending, RingWatch
 from edge_agent.planner.search import Rhythm, Schedule, ScheduleSearch
@@ -23,15 +24,16 @@ from protocols.messages import PlanOrder
 MAX_GAP_S = 5.0  # after a longer break in polling, what was known of the rings is void
 REPLAN_S = 6.0  # at the longest; sooner as a green nears its end, and when a call or a green changes
 PLANNED_SHARE = 0.8  # of its planned green, that a phase may have however late the signal is
+UNHEARD_VEH = 2.0  # an estimated queue this long is called for, though its detector is silent
 
 Lookout = Callable[[int], Mapping[str, Outlook]]  # given how many seconds ahead
 
 
 class GreenPlanner:
-    def __init__(self, signal: Signal, neighbours: Neighbours, limits: Limits | None = None) -> None:
+    def __init__(self, signal: Signal, neighbours: Neighbours, limits: Limits) -> None:
         self.end_reasons: dict[int, str] = {}  # why we ended each phase's latest green, if we did
         self._signal, self._neighbours = signal, neighbours
-        self._limits = limits or Limits(maximum_greens_s(signal), holds=True)
+        self._limits = limits
         self._wait_limit_s = wait_limit_s(signal)
         self._lanes = signal_lanes(signal)
         self._last_s, self._leeway = -math.inf, Leeway(0.0)
@@ -46,6 +48,7 @@ class GreenPlanner:
         self._schedule: Schedule | None = None
         self._planned_for: tuple[set[int], set[int]] = set(), set()  # greens and calls
         self._replan_s = -math.inf
+        self._unheard: set[int] = set()  # phases whose traffic no detector calls for
 
     def wishes(self, sample: ControllerSample, order: PlanOrder, look: Lookout, now_s: float) -> PhaseWishes:
         if not 0 <= now_s - self._last_s <= MAX_GAP_S:
@@ -64,14 +67,18 @@ class GreenPlanner:
         late = bool(endings) and overdue(watch, self._wait_limit_s, now_s)
         look_now = functools.cache(lambda: look(1))
         for ending in endings:
-            if reason := "a call has waited too long" if late else self._why_end(ending, order, now_s):
+            if not ending.at_barrier and ending.phases[1:] and self._free_in_s([ending], now_s) > 0:
+                continue  # Nothing else would keep the one green until the other may end.
+            if reason := "a call has waited too long" if late else self._why_end(ending, order, look, now_s):
                 end.update(ending.phases)
                 self.end_reasons.update(dict.fromkeys(ending.phases, reason))
                 if schedule and ending.at_barrier:
                     self._arrows.omit(schedule.omitted)
             elif not schedule and self._may_gap_out(ending, order, look_now, now_s):
                 keep.difference_update(ending.phases)
-        return PhaseWishes(frozenset(keep - end), frozenset(end), self._arrows.calls, self._arrows.omitted)
+        self._unheard.difference_update(watch.green_since_s)
+        calls = self._arrows.calls | self._unheard
+        return PhaseWishes(frozenset(keep - end), frozenset(end), calls, self._arrows.omitted)
 
     def longest_wait_s(self, now_s: float) -> float:
         return now_s - min(self._watch.called_since_s.values(), default=now_s)
@@ -92,8 +99,10 @@ class GreenPlanner:
         """With no schedule, greens end as the coordinator's plan says."""
         self._schedule, self._replan_s = None, now_s + 0.9
         self._planned_for = set(self._watch.green_since_s), set(self._watch.called_since_s)
-        outlook = self._with_callers(look(OUTLOOK_S)) if self._leeway.seconds else {}
-        if 2 * sum(seen.valid for seen in outlook.values()) <= len(outlook):
+        outlook = self._with_callers(look(OUTLOOK_S if self._leeway.seconds else 1))
+        self._note_unheard(outlook)
+        if not self._leeway.seconds or 2 * sum(seen.valid for seen in outlook.values()) <= len(outlook):
+            self._replan_s += REPLAN_S - 1
             return
         weights = self._guard.weights(outlook, order, now_s)
         model = QueueModel(self._lanes, outlook, weights, self._neighbours.prices_s(now_s))
@@ -111,6 +120,14 @@ class GreenPlanner:
         wait_s = max(soonest_s / 2, min(self._free_in_s(endings, now_s) - 0.5, soonest_s), 1)
         self._replan_s += min(wait_s, REPLAN_S) - 1
 
+    def _note_unheard(self, outlook: Mapping[str, Outlook]) -> None:
+        """Where a stop-bar zone has failed, a queue that nothing calls for may stand behind it."""
+        for row in self._lanes:
+            seen, number = outlook[row.group.id], row.own_phase
+            waits = seen.queue_veh >= UNHEARD_VEH if seen.valid else seen.flow_vph > 0
+            if waits and number and not row.right_on_red and number not in self._watch.called_since_s:
+                self._unheard.add(number)
+
     def _with_callers(self, outlook: Mapping[str, Outlook]) -> Mapping[str, Outlook]:
         """A detector's call proves that somebody waits, whatever the estimate says."""
         watch, outlook = self._watch, dict(outlook)
@@ -122,11 +139,14 @@ class GreenPlanner:
                 outlook[names[0]] = seen._replace(queue_veh=seen.queue_veh + missing_veh)
         return outlook
 
-    def _why_end(self, ending: Ending, order: PlanOrder, now_s: float) -> str:
+    def _why_end(self, ending: Ending, order: PlanOrder, look: Lookout, now_s: float) -> str:
         """Empty while these greens are to go on."""
         watch, plan, leeway_s = self._watch, order.timing.plan, self._leeway.seconds
         due_in_s = max(self._clock.force_off_s(number) for number in ending.phases) - now_s
         if self._schedule is None:
+            fast = [row for row in self._lanes if row.fast and row.own_phase in ending.phases]
+            if fast and due_in_s <= SHIFT_S + 0.5:
+                return "the plan's force-off" if safest_now(fast, look(OUTLOOK_S), due_in_s) else ""
             return "the plan's force-off" if due_in_s <= 0.5 else ""
         if due_in_s > leeway_s + 0.5 and not set(ending.phases).isdisjoint(plan.coordinated_phases):
             return ""
@@ -148,9 +168,11 @@ class GreenPlanner:
             for n in ending.phases
         ):
             return False
-        if ending.at_barrier and self._clock.too_early_to_return(now_s):
+        if self._clock.too_early_to_return(now_s) if ending.at_barrier else len(ending.phases) > 1:
             return False
         return all(
-            sum(look()[row.group.id].queue_veh for row in self._lanes if row.own_phase == number) < 1
-            for number in ending.phases
+            sum(seen.queue_veh if seen.valid else 1 for seen in groups) < 1
+            for groups in (
+                [look()[row.group.id] for row in self._lanes if row.own_phase == n] for n in ending.phases
+            )
         )

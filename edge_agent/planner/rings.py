@@ -7,12 +7,13 @@ from typing import NamedTuple
 from corridor.model import Signal
 from corridor.plan import Sequence, barrier_groups
 from edge_agent.observations import ControllerSample
+from edge_agent.planner.traps import must_end_with
 
 Stage = tuple[tuple[int, ...], ...]  # the phases of each ring that has any
 
 
 class Ending(NamedTuple):
-    """Greens that can only end together: one phase before the next of its ring, or all at a barrier."""
+    """Greens that can only end together: all at a barrier, or a phase and any that would trap its left turn."""
 
     phases: tuple[int, ...]
     at_barrier: bool
@@ -29,6 +30,7 @@ class RingWatch:
         self.groups: list[Stage] = []
         self.stages: list[Stage] = []  # barrier groups, but a lone ring's phases each by itself
         self._sequence: Sequence = ()
+        self._ends_with = must_end_with(signal)
         self._ended_s: dict[int, float] = {}
         self._walk_since_s: dict[int, float] = {}
         self._opposed_since_s: dict[int, float] = {}  # when each green's maximum began to count
@@ -89,7 +91,11 @@ class RingWatch:
             greens = [number for ring in rings for number in ring if number in self.green_since_s]
             if not greens:
                 continue
-            inner = [Ending((number,), False) for number in greens if self._called_after(rings, number)]
+            followed = [number for number in greens if self._called_after(rings, number)]
+            inner = [
+                Ending((number, *sorted(self._ends_with.get(number, set()).intersection(followed))), False)
+                for number in followed
+            ]
             changing = any(
                 self._clearing_s(number, now_s) >= -1 and self._called_after(rings, number)
                 for ring in rings

@@ -16,7 +16,7 @@ from edge_agent.planner.phase_times import Choices, PhaseTimes, Rotation
 from edge_agent.planner.rings import RingWatch, Stage
 from edge_agent.planner.variations import SET_ASIDE, TABLES, variation_table
 
-FIRST_ROUNDS = 2  # of variations in a new stage. Later plans go on from the last, and need only one.
+ROUNDS = 2
 MORE_STAGES = 3  # planned beyond one time round
 TRUSTED_S = 95.0  # a later barrier hardly touches the cost, and is put where it usually falls
 BEYOND_PRICE = 10.0  # of being out of step by more than the leeway, which minimum times can force
@@ -61,8 +61,8 @@ class ScheduleSearch:
         rings = max(map(len, stages))
         self._extras_s, self._omits = np.zeros((2, rings), np.float32), np.zeros(rings, np.float32)
 
-    def _follow(self, stage: int, now_s: float) -> bool:
-        """Drop the stages that have ended since the last plan. True if the plan must start afresh."""
+    def _follow(self, stage: int, now_s: float) -> None:
+        """Drop the stages that have ended since the last plan."""
         steps = (stage - self._stage) % len(self._stages)
         if not steps and min(self._watch.green_since_s.values()) >= self._barriers_s[0] - 1:
             steps = len(self._stages)  # All the others were skipped.
@@ -75,7 +75,6 @@ class ScheduleSearch:
             self._barriers_s = self._barriers_s[steps:] + [np.inf] * steps
             self._extras_s = np.array([self._extras_s[1] * (steps == 1), self._extras_s[1] * 0])
             self._omits = np.zeros_like(self._omits)
-        return bool(steps) or self._barriers_s[1] == np.inf
 
     def plan(
         self,
@@ -91,7 +90,7 @@ class ScheduleSearch:
         stage = watch.stage()
         if watch.stages != self._stages:
             self._restart(base, stage, now_s)
-        rounds = FIRST_ROUNDS if self._follow(stage, now_s) else 1
+        self._follow(stage, now_s)
         rotation = self._rotations[stage]
         usual_s = [self._usual_s[(stage + step) % len(self._stages)] for step in range(len(self._barriers_s))]
         expected_s = [min(max(self._barriers_s[0] - now_s, 0.0), OUTLOOK_S)]
@@ -101,7 +100,7 @@ class ScheduleSearch:
             )
         phase_times = PhaseTimes(rotation, watch, outlook, model.arrivals_veh, expected_s, arrows, now_s)
         barriers_s = np.array(expected_s, np.float32)
-        for _ in range(rounds):
+        for _ in range(ROUNDS):
             choices = self._variations(barriers_s, usual_s, phase_times.needs_s, now_s)
             if rhythm:
                 steps, due_s = _due_s(rotation, rhythm)
@@ -124,9 +123,10 @@ class ScheduleSearch:
         yellows_s = dict(
             zip(rotation.numbers[0].ravel().tolist(), times.yellows_s[best, 0].ravel().tolist(), strict=True)
         )
+        yellows_s = {number: yellows_s.get(number, 0.0) for number in watch.green_since_s}
         return Schedule(
             now_s,
-            {number: yellows_s.get(number, 0.0) for number in watch.green_since_s},
+            yellows_s,
             tuple(rotation.numbers[1, self._omits > 0, 0].tolist()),
             model,
             *(each[:, best] for each in flows),

@@ -6,7 +6,7 @@ from corridor.plan import phase_mask
 from edge_agent.controller.session import MASK_COLUMNS
 from edge_agent.delivery.phase_control import phase_commands
 from edge_agent.observations import ControllerSample, Outlook
-from edge_agent.planner import GreenPlanner, Neighbours
+from edge_agent.planner import GreenPlanner, Limits, Neighbours, maximum_greens_s
 from protocols.messages import PlanOrder, TimedPlan
 from protocols.ntcip import objects as ntcip
 from tests.support.cabinet import MIDNIGHT_S, Cabinet
@@ -27,40 +27,53 @@ def outlook(signal, horizon_s, queues_veh=(), arrivals_vps=()):
     }
 
 
-def with_permitted_lefts(signal):
+def with_permitted_lefts(signal, display="circular"):
     def permitted(approach):
         left, through = approach.lane_groups
-        turn = structs.replace(left.movements[0], permitted_phases=through.served_by)
+        turn = structs.replace(left.movements[0], permitted_phases=through.served_by, display=display)
         return structs.replace(approach, lane_groups=(structs.replace(left, movements=(turn,)), through))
 
     return structs.replace(signal, approaches=tuple(map(permitted, signal.approaches)))
 
 
+def order_for(corridor, signal_id, **changes):
+    return PlanOrder(
+        corridor=corridor.id,
+        signal=signal_id,
+        coordinator="main",
+        serial=1,
+        time_s=0,
+        expires_s=0,
+        stage="major",
+        timing=TimedPlan(plan=corridor.signal(signal_id).plan, zero_s=MIDNIGHT_S),
+        **{"early_end": True, "coordinated": False} | changes,
+    )
+
+
 class Junction(Cabinet):
     """Its queues stand, and call their phases, until the test changes them. Times count from its start."""
 
-    def __init__(self, corridor, signal_id, **order):
+    def __init__(self, corridor, signal_id, holds=False, max_greens_s=(), **order):
         self.signal = signal = corridor.signal(signal_id)
-        super().__init__(structs.replace(signal, coordinated=False))
+        self._limits = Limits(maximum_greens_s(signal) | dict(max_greens_s), holds)
+        phases = tuple(
+            structs.replace(p, max_green_s=self._limits.max_greens_s[p.number]) for p in signal.phases
+        )
+        super().__init__(structs.replace(signal, coordinated=False, phases=phases))
+        self.unknown, self.unimpeded_s = set(), []
         self.queues_veh, self.arrivals_vps, self.commands = {}, {}, []
         self.neighbours = Neighbours(corridor, signal_id)
-        self.planner = GreenPlanner(signal, self.neighbours)
-        self._order = PlanOrder(
-            corridor=corridor.id,
-            signal=signal_id,
-            coordinator="main",
-            serial=1,
-            time_s=0,
-            expires_s=0,
-            stage="major",
-            timing=TimedPlan(plan=signal.plan, zero_s=MIDNIGHT_S),
-            **{"early_end": True, "coordinated": False} | order,
-        )
+        self.planner = GreenPlanner(signal, self.neighbours, self._limits)
+        self._order = order_for(corridor, signal_id, **order)
 
     def _look(self, horizon_s):
         elapsed_s = self.now_s - MIDNIGHT_S
         coming = {name: lambda s, rate=rate: rate(elapsed_s + s) for name, rate in self.arrivals_vps.items()}
-        return outlook(self.signal, horizon_s, self.queues_veh, coming)
+        seen = outlook(self.signal, horizon_s, self.queues_veh, coming)
+        if self.unimpeded_s:
+            placed = [sum(int(time_s - elapsed_s) == at for time_s in self.unimpeded_s) for at in range(12)]
+            seen["EBT"] = seen["EBT"]._replace(unimpeded_veh=placed)
+        return {name: each._replace(valid=name not in self.unknown) for name, each in seen.items()}
 
     def live(self, seconds):
         for _ in range(seconds):
@@ -69,9 +82,19 @@ class Junction(Cabinet):
             calls = phase_mask(
                 g.served_by[0] for _, g in self.signal.lane_groups() if self.queues_veh.get(g.id)
             )
-            sample = ControllerSample(self.now_s, shown.green, shown.yellow, calls)
+            sample = ControllerSample(
+                self.now_s,
+                shown.green,
+                shown.yellow,
+                calls | self.controller.rings.vehicle_calls,
+                self.controller.rings.ped_calls,
+                shown.walk,
+                shown.ped_clear,
+            )
             commands = phase_commands(
-                self.planner.wishes(sample, self._order, self._look, self.now_s), shown.green
+                self.planner.wishes(sample, self._order, self._look, self.now_s),
+                shown.green,
+                self._limits.holds,
             )
             self.commands.append(commands)
             masks = commands._replace(call=commands.call | calls)

@@ -28,7 +28,7 @@ def test_a_green_lasts_as_long_as_its_platoon(platoon_s):
 
 
 def test_a_call_does_not_wait_for_ever():
-    assert 60 < end_s(lambda _: 1.0, major_weight=20) <= 137
+    assert 60 < end_s(lambda _: 1.0, major_weight=20) <= 150 - 5  # The clearance comes on top.
 
 
 def test_the_side_street_is_fitted_into_the_gap_that_is_long_enough_for_it():
@@ -98,7 +98,7 @@ def arrow_junction(left_veh, permitted=True, **order):
     street = arterial(1, eight_phase=(1,))
     if permitted:
         street = structs.replace(street, signals=(with_permitted_lefts(street.signals[0]),))
-    junction = Junction(street, 1, **{"omit_arrows": True} | order)
+    junction = Junction(street, 1, **{"omit_arrows": True, "holds": True} | order)
     serve_side_street(junction, left_veh)
     return junction
 
@@ -114,7 +114,13 @@ def serve_side_street(junction, left_veh):
 
 @pytest.mark.parametrize(
     ("left_veh", "changes", "arrows"),
-    [(1, {}, 0), (5, {}, 1), (1, {"omit_arrows": False}, 1), (1, {"permitted": False}, 1)],
+    [
+        (1, {}, 0),
+        (5, {}, 1),
+        (1, {"omit_arrows": False}, 1),
+        (1, {"holds": False}, 1),
+        (1, {"permitted": False}, 1),
+    ],
 )
 def test_an_arrow_is_left_out_only_for_a_short_queue_that_may_turn_without_it(left_veh, changes, arrows):
     junction = arrow_junction(left_veh, **changes)
