@@ -1,26 +1,28 @@
 """From a datagram to the J2735 message inside it.
 
-The layers, outermost first, are text, a vendor's prefix, WSMP (IEEE 1609.3), IEEE 1609.2 and the message
-frame. Any but the last may be absent. Each is walked by its lengths: the bytes that begin a frame also occur
-inside other messages, so searching for them finds the wrong ones. Signatures are passed over, not verified.
+The layers, outermost first, are a log record's header or a length, text, a vendor's prefix, WSMP (IEEE 1609.3),
+IEEE 1609.2 and the message frame. Any but the last may be absent. Each is walked by its lengths: the bytes that
+begin a frame also occur inside other messages, so searching for them finds the wrong ones. Signatures are passed
+over, not verified.
 """
 
 import re
+from contextlib import suppress
 
 from protocols.j2735.errors import MalformedError
 
-MAP, BSM = 18, 20
+MAP, SPAT, BSM, SRM, SSM = 18, 19, 20, 29, 30
 # Well-formed traffic that holds no readable frame has an id that no frame can have.
 ENCRYPTED, SERVICE_ADVERTISEMENT = -1, -2
 MESSAGE_NAMES = {
     ENCRYPTED: "encrypted",
     SERVICE_ADVERTISEMENT: "WSA",
     MAP: "MAP",
-    19: "SPaT",
+    SPAT: "SPaT",
     BSM: "BSM",
     28: "RTCM",
-    29: "SRM",
-    30: "SSM",
+    SRM: "SRM",
+    SSM: "SSM",
     31: "TIM",
     32: "PSM",
     33: "RSM",
@@ -32,10 +34,11 @@ MESSAGE_NAMES = {
 # datagram, and a named one would take longer to build than a bare frame takes to read.
 Message = tuple[int, bytes, int, int]
 
+LOG_HEADER_BYTES = 26  # of the Wyoming pilot's log record; its last two give the length of the rest
+_LENGTH_PLACES = ((1, 3), (0, 2), (0, 4))  # of a length prefix, which may follow a byte of its own
 _FIRST_UPER_ID = 18  # lower ids belong to the DER editions
 _MAX_SIGNED_LAYERS = 3
 _WSA_PSID = b"\x80\x07"
-_LOG_HEADER_BYTES = 26  # of the Wyoming pilot's log record; its last two give the length of the rest
 _CAPTURE_HEADER_BYTES = 62  # of Commsignia's capture stream; its last two are WSMP's EtherType
 _DOT2_STARTS = (b"\x03\x80", b"\x03\x81")
 _TEXT = re.compile(rb"(?:\xef\xbb\xbf)?([\t\n\r -~]+)\x00*")
@@ -46,23 +49,30 @@ def unwrap(datagram: bytes) -> Message:
     """Find the message in any known envelope. Raises MalformedError."""
     size = len(datagram)
     if (
-        size > _LOG_HEADER_BYTES
-        and datagram[26] == 3
-        and datagram[24] | datagram[25] << 8 == size - _LOG_HEADER_BYTES
-        and datagram.startswith(_DOT2_STARTS, _LOG_HEADER_BYTES)
+        size > LOG_HEADER_BYTES
+        and datagram[24] | datagram[25] << 8 == size - LOG_HEADER_BYTES
+        and (logged := _logged(datagram))
     ):
-        return _binary(datagram[_LOG_HEADER_BYTES:])
-    if size > 3 and not datagram[0] and datagram[1] >= _FIRST_UPER_ID and (end := datagram[2] + 3) < 131:
-        if 3 < end <= size:
-            return datagram[1], datagram, 3, end  # a short bare frame, the commonest case by far
-    elif size and datagram[0] > 3 and (text := _TEXT.fullmatch(datagram)):
-        return _binary(from_text(text[1]))
-    return _binary(datagram)
+        return logged
+    if size > 3 and not datagram[0] and datagram[1] >= _FIRST_UPER_ID:
+        if 3 < datagram[2] + 3 == size < 131:
+            return datagram[1], datagram, 3, size  # a short bare frame, the commonest case by far
+        # A length of two bytes looks like a message id.
+        if datagram[1] == size - 2 and (counted := _counted(datagram)):
+            return counted
+    try:
+        return _unprefixed(datagram)
+    except MalformedError:
+        if counted := _counted(datagram):
+            return counted
+        raise
 
 
 def envelope_name(datagram: bytes) -> str:
     """The outermost layer, for a person. Raises MalformedError."""
-    unwrap(datagram)
+    message = unwrap(datagram)
+    if message != _attempt(datagram):
+        return "a length prefix" if message == _counted(datagram) else "a log record"
     if _TEXT.fullmatch(datagram):
         return "RSU 4.1 text" if b"=" in datagram else "hex text"
     if datagram.startswith(_DOT2_STARTS):
@@ -70,6 +80,57 @@ def envelope_name(datagram: bytes) -> str:
     if datagram[0] in (0, 0x80) and datagram[1] >= _FIRST_UPER_ID:
         return "bare frame"
     return "WSMP" if datagram[0] in (3, 0x0B) else "a vendor's header"
+
+
+def frame_of(message_id: int, body: bytes) -> bytes:
+    """A bare message frame."""
+    if not 0 < len(body) < 0x4000:
+        raise ValueError(f"a message of {len(body)} bytes does not fit a frame")
+    length = bytes([len(body)]) if len(body) < 0x80 else (0x8000 | len(body)).to_bytes(2)
+    return message_id.to_bytes(2) + length + body
+
+
+def _unprefixed(datagram: bytes) -> Message:
+    if datagram and datagram[0] > 3 and (text := _TEXT.fullmatch(datagram)):
+        return _binary(from_text(text[1]))
+    return _binary(datagram)
+
+
+def _attempt(datagram: bytes) -> Message | None:
+    with suppress(MalformedError):
+        return _unprefixed(datagram)
+    return None
+
+
+def _evidence(message: Message | None) -> int:
+    """How unlikely other bytes are to read so. A bare frame with bytes after it has shown the least."""
+    if message is None:
+        return 0
+    message_id, data, start, end = message
+    return 1 + 2 * (message_id in MESSAGE_NAMES) + (start > 4 or end == len(data))
+
+
+def _logged(datagram: bytes) -> Message | None:
+    """The message in what has the length of a log record, unless it reads as well without that header.
+
+    The header has no mark. Its first bytes can look like a frame, and a standing vehicle's speed like its length.
+    """
+    rest = datagram[LOG_HEADER_BYTES:]
+    inner = max(_attempt(rest), _counted(rest), key=_evidence)
+    return (
+        inner if rest.startswith(_DOT2_STARTS) or _evidence(inner) > _evidence(_attempt(datagram)) else None
+    )
+
+
+def _counted(datagram: bytes) -> Message | None:
+    """The message behind a prefix that gives the exact length of the rest, in either byte order."""
+    for start, end in _LENGTH_PLACES:
+        field, size = datagram[start:end], len(datagram) - end
+        if size in (int.from_bytes(field, "little"), int.from_bytes(field, "big")):
+            message = _attempt(datagram[end:])
+            if message and message[0] in MESSAGE_NAMES:
+                return message
+    return None
 
 
 def from_text(text: bytes) -> bytes:

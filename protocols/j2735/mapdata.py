@@ -8,14 +8,12 @@ from corridor.geo import LocalPlane
 from corridor.model import Turn
 from protocols.j2735 import schema
 from protocols.j2735.bsm import HEADING_UNIT_DEG, NO_LATITUDE, NO_LONGITUDE, UNITS_PER_DEGREE
-from protocols.j2735.errors import MalformedError
+from protocols.j2735.plain import plain
 
 Points = tuple[tuple[float, float], ...]
 
 _TURNS: tuple[Turn, ...] = ("through", "left", "right", "u-turn")  # the first maneuver flags
 _SCALE_UNIT = 0.0005
-_AUTHORITY_FORMS = ("fullRdAuthID", "relRdAuthID")
-_MAX_AUTHORITY_BYTES = 128
 
 
 class Connection(NamedTuple):
@@ -43,49 +41,9 @@ class Intersection(NamedTuple):
 
 
 def decode_map(body: bytes) -> dict[str, Any]:
-    """Every field, fit for JSON: flags as strings of 0 and 1, choices as objects of one key, bytes in hex.
-
-    An enumeration value or a choice from a later edition is None. Raises MalformedError.
-    """
-    message: dict[str, Any] = _plain(schema.decode("map", "MapData", body))
+    """Every field, fit for JSON. Raises MalformedError."""
+    message: dict[str, Any] = plain(schema.decode("map", "MapData", body), of_map=True)
     return message
-
-
-def _plain(value: Any) -> Any:
-    match value:
-        case dict():
-            return {key: _plain(each) for key, each in value.items()}
-        case list():
-            return [_plain(each) for each in value]
-        case bytes() | bytearray():
-            return value.hex()
-        case (None, _):
-            return None
-        case ("short" | "long", flags):
-            return _plain(flags)
-        case (str(form), bytes(contents)) if form in _AUTHORITY_FORMS:
-            return {form: _arcs(contents, relative=form == "relRdAuthID")}
-        case (str(name), chosen):
-            return {name: _plain(chosen)}
-        case (flags, int(count)):
-            return "".join(f"{byte:08b}" for byte in flags)[:count]
-    return value
-
-
-def _arcs(contents: bytes, *, relative: bool) -> list[int]:
-    """An object identifier's numbers (X.690, 8.19)."""
-    if len(contents) > _MAX_AUTHORITY_BYTES:
-        raise MalformedError("road authority id too long")
-    arcs, arc = [], 0
-    for byte in contents:
-        arc = arc << 7 | byte & 0x7F
-        if byte < 0x80:
-            arcs.append(arc)
-            arc = 0
-    if arcs and not relative:
-        root = min(arcs[0] // 40, 2)
-        arcs[:1] = root, arcs[0] - 40 * root
-    return arcs
 
 
 def intersections(message: Mapping[str, Any]) -> list[Intersection]:
