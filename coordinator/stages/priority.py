@@ -7,27 +7,42 @@ at one junction, they can afford to give way at the next.
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
+from coordinator.stages.measures import Tallies
 from corridor.model import Corridor
 from protocols.messages import Forecast
 
 MEMORY_S = 600.0
-PRIOR_S = 300.0  # of equal gains, so that the first few cycles do not decide
+PRIOR_S, PRIOR_SHARE = 150.0, 0.85  # of equal gains, so that the first few cycles do not decide
 BALANCE = 1.5  # the power of the ratio of the two streets' shares
 NEAR_HARM = 0.9  # of the agency's delay; a margin for the error of both figures
 STEEPNESS = 6.0
 LEAST, MOST = 0.15, 4.0
 
 
+@dataclass
+class _Street:
+    """Both sums fade with time, and are over the same vehicles."""
+
+    measured_veh_s: float = 0.0
+    agency_veh_s: float = 0.0
+    agency_veh: dict[int, float] = field(default_factory=dict)  # by signal: the mean number being delayed
+
+    def pressure(self) -> float:
+        prior_veh_s = PRIOR_S * sum(self.agency_veh.values()) + 1.0
+        share = (self.measured_veh_s + PRIOR_SHARE * prior_veh_s) / (self.agency_veh_s + prior_veh_s)
+        return float(share**BALANCE * max(share / NEAR_HARM, 1.0) ** STEEPNESS)
+
+
 class StreetPriority:
     def __init__(self, corridor: Corridor) -> None:
         self._major = {
-            (signal.id, group.id): approach.major
+            signal.id: {group.id: approach.major for approach, group in signal.lane_groups()}
             for signal in corridor.signals
-            for approach, group in signal.lane_groups()
         }
-        self._shares = {True: NEAR_HARM, False: NEAR_HARM}  # measured delay over the agency's, by street
-        self._seen_s, self._last_s = PRIOR_S, math.nan
+        self._streets = {True: _Street(), False: _Street()}  # the arterial, and the side streets
+        self._tallies, self._last_s = Tallies(), 0.0
 
     def observe(
         self,
@@ -36,26 +51,23 @@ class StreetPriority:
         now_s: float,
     ) -> None:
         """Call after each stage, with the forecasts of the signals whose edges time their own greens."""
-        elapsed_s, self._last_s = now_s - self._last_s, now_s
-        measured_veh_s, agency_veh_s = {True: 0.0, False: 0.0}, {True: 0.0, False: 0.0}
+        kept, self._last_s = math.exp(-abs(now_s - self._last_s) / MEMORY_S), now_s
+        for street in self._streets.values():
+            street.measured_veh_s *= kept
+            street.agency_veh_s *= kept
         for signal_id, forecast in forecasts.items():
-            for group in forecast.groups:
-                major = self._major.get((signal_id, group.group))
-                agency_s = agency_delays_s.get(signal_id, {}).get(group.group)
-                delay_s = group.measured.delay_s if group.measured and group.valid else None
-                if major is not None and agency_s is not None and delay_s is not None:
-                    measured_veh_s[major] += group.flow_vph * delay_s
-                    agency_veh_s[major] += group.flow_vph * agency_s
-        if 0 < elapsed_s < MEMORY_S and all(agency_veh_s.values()):
-            self._seen_s = min(self._seen_s + elapsed_s, MEMORY_S)
-            for major, share in self._shares.items():
-                latest = min(max(measured_veh_s[major] / agency_veh_s[major], 0.1), 3.0)
-                self._shares[major] += (latest - share) * elapsed_s / self._seen_s
+            delays_s, major = agency_delays_s.get(signal_id, {}), self._major[signal_id]
+            flows_vph = {group.group: group.flow_vph for group in forecast.groups if group.valid}
+            known = delays_s.keys() & major.keys() & flows_vph.keys()
+            for street in self._streets.values():
+                street.agency_veh[signal_id] = 0.0
+            for name in known:
+                self._streets[major[name]].agency_veh[signal_id] += flows_vph[name] / 3600 * delays_s[name]
+            for name, tally in self._tallies.news(forecast, known, now_s - MEMORY_S).items():
+                street = self._streets[major[name]]
+                street.measured_veh_s += tally.delay_veh_s
+                street.agency_veh_s += tally.served_veh * delays_s[name]
 
     def factor(self) -> float:
         """Multiplies the arterial's weight."""
-        major, minor = (
-            share**BALANCE * max(share / NEAR_HARM, 1.0) ** STEEPNESS
-            for share in (self._shares[True], self._shares[False])
-        )
-        return float(min(max(major / minor, LEAST), MOST))
+        return min(max(self._streets[True].pressure() / self._streets[False].pressure(), LEAST), MOST)

@@ -1,0 +1,53 @@
+"""The street that has gained less against the agency's plan gets more weight."""
+
+import pytest
+
+from coordinator.stages.priority import LEAST, MOST, StreetPriority
+from protocols.messages import Forecast, GroupForecast
+from protocols.messages.forecast import Measured
+from tests.support.arterial import arterial
+
+AGENCY_S = {"EBT": 20.0, "NBT": 40.0}
+
+
+def factor(major_s, minor_s, valid=True):
+    """After an hour of these delays, with one vehicle every 10 s on each street."""
+    priority = StreetPriority(arterial(1))
+    for now_s in range(0, 3600, 50):
+        groups = tuple(
+            GroupForecast(
+                group=name,
+                valid=valid,
+                queue_veh=0,
+                flow_vph=360,
+                sat_flow_vph=1800,
+                measured=Measured(
+                    since_s=0,
+                    until_s=now_s,
+                    observed_s=now_s,
+                    served_veh=now_s / 10,
+                    delay_veh_s=delay_s * now_s / 10,
+                ),
+            )
+            for name, delay_s in (("EBT", major_s), ("NBT", minor_s))
+        )
+        priority.observe(
+            {1: Forecast(corridor="test", signal=1, time_s=now_s, groups=groups)}, {1: AGENCY_S}, now_s
+        )
+    return priority.factor()
+
+
+def test_equal_gains_leave_the_weights_alone():
+    assert factor(15, 30) == pytest.approx(1)
+
+
+def test_the_street_that_gains_less_is_favoured():
+    assert factor(16, 24) > 1.2 and factor(12, 32) < 1 / 1.2
+
+
+def test_a_street_that_loses_gets_all_the_help_there_is():
+    assert (factor(24, 24), factor(12, 48)) == (MOST, LEAST)
+
+
+def test_unknown_delay_is_not_taken_for_none():
+    assert factor(0, 48, valid=False) == pytest.approx(1)
