@@ -3,12 +3,14 @@
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 
+from corridor.conflicts import protected_conflicts
 from corridor.model import Approach, Corridor, LaneGroup, Signal
-from corridor.plan import sequence_phases
+from corridor.plan import Phase, sequence_phases
 from corridor.rules import common_cycle_faults, plan_faults, yellow_traps
 
 IMBALANCE_SHARE = 0.3  # between what one signal sends and the next one counts
 _IMBALANCE_VPH = 100
+_MIN_YELLOW_S = 3.0  # the least that the MUTCD advises
 
 
 def corridor_faults(corridor: Corridor) -> Iterator[str]:
@@ -43,6 +45,11 @@ def _signal_faults(signal: Signal, nodes: set[int], links: set[tuple[int | None,
     for what, items in names.items():
         yield from (f"{what} {item} is listed twice" for item in _doubled(items))
     yield from (f"plan: {fault}" for fault in plan_faults(signal.plan, signal.phase_table(), signal.plan))
+    yield from (
+        f"phase {phase.number} serves vehicles, but has no yellow"
+        for phase in _vehicle_phases(signal)
+        if not phase.yellow_s
+    )
     for approach in signal.approaches:
         node = signal.node_of(approach)
         if node not in {each.id for each in signal.nodes}:
@@ -55,6 +62,12 @@ def _signal_faults(signal: Signal, nodes: set[int], links: set[tuple[int | None,
             yield from (
                 f"lane group {group.id}: {fault}" for fault in _group_faults(signal, approach, group, links)
             )
+
+
+def _vehicle_phases(signal: Signal) -> list[Phase]:
+    moves = [move for _, group in signal.lane_groups() for move in group.movements]
+    serving = {number for move in moves for number in move.phases + move.permitted_phases}
+    return [phase for phase in signal.phases if phase.number in serving]
 
 
 def _group_faults(
@@ -107,7 +120,19 @@ def corridor_doubts(corridor: Corridor) -> Iterator[str]:
     """What an engineer should look at in a valid corridor."""
     yield from common_cycle_faults({s.id: s.plan for s in corridor.signals if s.coordinated})
     for signal in corridor.signals:
-        yield from (f"signal {signal.id}: {doubt}" for doubt in _signal_doubts(corridor, signal))
+        doubts = (*_safety_doubts(signal), *_signal_doubts(corridor, signal))
+        yield from (f"signal {signal.id}: {doubt}" for doubt in doubts)
+
+
+def _safety_doubts(signal: Signal) -> Iterator[str]:
+    yield from protected_conflicts(signal)
+    for phase in _vehicle_phases(signal):
+        if phase.yellow_s < _MIN_YELLOW_S:
+            yield f"phase {phase.number} has a yellow of {phase.yellow_s:g} s, less than {_MIN_YELLOW_S:g} s"
+        if not phase.min_green_s:
+            yield f"phase {phase.number} serves vehicles, but has no minimum green"
+    for name in sorted(yellow_traps(signal, signal.plan.sequence)):
+        yield f"the phase order makes a yellow trap for {name}; if it has a flashing yellow arrow, set display"
 
 
 def _signal_doubts(corridor: Corridor, signal: Signal) -> Iterator[str]:
@@ -137,5 +162,3 @@ def _signal_doubts(corridor: Corridor, signal: Signal) -> Iterator[str]:
             and split_s + 0.5 < phase.ped_time_s + phase.clearance_s
         ):
             yield f"phase {number} is too short for its pedestrian time, so each call upsets coordination"
-    for name in sorted(yellow_traps(signal, signal.plan.sequence)):
-        yield f"the phase order makes a yellow trap for {name}; if it has a flashing yellow arrow, set display"

@@ -13,6 +13,8 @@ from corridor.errors import InputError
 from corridor.plan import Phase, PhaseNumber, Plan, Record, Seconds
 
 FORMAT_VERSION = 1
+MAX_SIGNALS = 200
+MAX_LANES = 8  # of a lane group
 LANE_WIDTH_M = 3.6
 
 NodeId = Annotated[int, Meta(ge=0, le=2**31 - 1)]
@@ -66,7 +68,7 @@ class LaneGroup(Record, frozen=True, kw_only=True):
     """Adjacent lanes that share a queue."""
 
     id: Label  # unique within the signal, such as "NBL"
-    lanes: Annotated[int, Meta(ge=1, le=8)]
+    lanes: Annotated[int, Meta(ge=1, le=MAX_LANES)]
     bay_lanes: Annotated[int, Meta(ge=0, le=8)] = 0  # how many of them are a turn bay
     bay_length_m: Annotated[float, Meta(ge=0, le=2000)] = 0.0
     sat_flow_vph: Annotated[float, Meta(gt=0, le=30_000)]  # whole group, protected
@@ -179,7 +181,7 @@ class Corridor(Record, frozen=True, kw_only=True):
     name: str = ""
     latitude_deg: Annotated[float, Meta(ge=-85, le=85)] = 0.0  # of the origin, WGS-84
     longitude_deg: Annotated[float, Meta(ge=-180, le=180)] = 0.0
-    signals: Annotated[tuple[Signal, ...], Meta(min_length=1, max_length=200)]
+    signals: Annotated[tuple[Signal, ...], Meta(min_length=1, max_length=MAX_SIGNALS)]
 
     def signal(self, signal_id: int) -> Signal:
         for signal in self.signals:

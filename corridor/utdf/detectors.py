@@ -12,6 +12,7 @@ from corridor.utdf.timing import Warn
 DEFAULT_ZONE_M = 15.2  # 50 ft
 ADVANCE_LOOP_M = 1.8
 ADVANCE_LEAD_S = 8.0
+_MAX_ZONES = 5
 _MAX_ZONE_M = 100.0
 _MIN_ADVANCE_M = 25.0
 _ADVANCE_LINK_SHARE = 0.55  # of a link; the rest is left for the exit of the junction upstream
@@ -65,11 +66,19 @@ def _zones(
     column, metres = group.id, rows.utdf.metres
     named = dict.fromkeys(rows.whole(f"DetectPhase{index}", column) for index in range(1, 5))
     called = [number for number in named if number in phases]
+    count = rows.whole("numDetects", column)
+    for number in named if count > 0 else ():
+        if number > 0 and number not in phases:
+            warn(f"{column}'s detectors name phase {number}, which has no timing; it is left out")
+    if count > _MAX_ZONES:
+        warn(f"{column} has {count} detectors; those past {_MAX_ZONES} are left out")
     zones = []
-    for index in range(1, min(rows.whole("numDetects", column), 5) + 1):
+    for index in range(1, min(count, _MAX_ZONES) + 1):
         near_m = metres(rows.number(f"DetectPos{index}", column))
         far_m = near_m + metres(rows.number(f"DetectSize{index}", column))
-        near_m = max(near_m, 0.0)  # Part of a zone may lie past the stop line.
+        if near_m < 0:
+            near_m = 0.0
+            warn("the parts of zones that lie past the stop line are left out")
         if far_m - near_m < 0.5:
             far_m = near_m + (ADVANCE_LOOP_M if near_m > DEFAULT_ZONE_M else DEFAULT_ZONE_M)
             warn(f"zones of length 0 are taken to be {DEFAULT_ZONE_M} m long at the stop line, else 1.8 m")

@@ -5,9 +5,16 @@ import io
 
 from corridor.errors import InputError
 from corridor.model import Corridor, Signal
-from corridor.plan import Window, barrier_groups, phase_windows, sequence_phases, split_starts_s
+from corridor.plan import Sequence, barrier_groups, phase_windows, sequence_phases
 from corridor.utdf.tables import Records, Utdf
-from corridor.utdf.timing import ACTUATED_COORDINATED, is_coordinated, read_phases, reference_phases
+from corridor.utdf.timing import (
+    ACTUATED_COORDINATED,
+    ACTUATED_FREE,
+    is_coordinated,
+    offset_in_file_s,
+    read_phases,
+    read_sequence,
+)
 
 
 def with_plans(utdf: Utdf, corridor: Corridor) -> bytes:
@@ -23,7 +30,7 @@ def with_plans(utdf: Utdf, corridor: Corridor) -> bytes:
     output = io.StringIO()
     csv.writer(output, delimiter=utdf.separator).writerows(utdf.rows)
     try:
-        return output.getvalue().encode("cp1252")  # Synchro is a Windows program.
+        return output.getvalue().encode(utdf.code_page)
     except UnicodeEncodeError:
         return output.getvalue().encode("utf-8-sig")
 
@@ -32,10 +39,10 @@ def _write_plan(utdf: Utdf, signal: Signal) -> None:
     timeplan, rows = utdf.records("Timeplans", signal.id), utdf.records("Phases", signal.id)
     plan, phases = signal.plan, signal.phase_table()
     windows = phase_windows(plan, phases)
-    offset_s = _offset_s(timeplan, signal, windows)
-    old_cycle_s = timeplan.number("Cycle Length")
-    if signal.coordinated and not is_coordinated(utdf, signal.id):
-        timeplan.put("Control Type", "DATA", ACTUATED_COORDINATED)
+    offset_s = offset_in_file_s(timeplan, plan, phases)
+    old_cycle_s = timeplan.number("Cycle Length") or plan.cycle_s
+    if signal.coordinated != is_coordinated(utdf, signal.id):
+        timeplan.put("Control Type", "DATA", ACTUATED_COORDINATED if signal.coordinated else ACTUATED_FREE)
     timeplan.put("Cycle Length", "DATA", plan.cycle_s)
     timeplan.put("Offset", "DATA", offset_s)
     for number, window in windows.items():
@@ -51,22 +58,18 @@ def _write_plan(utdf: Utdf, signal: Signal) -> None:
             rows.put(f"Local{record}", column, round(instant_s - offset_s, 1) % plan.cycle_s)
         rows.put("End", column, round(window.end_s, 1) % plan.cycle_s)
         rows.put("MaxGreen", column, window.yellow_s - window.green_s)
-    for ring in (ring for rings in barrier_groups(plan.sequence) for ring in rings):
+        rows.put("Yellow", column, phases[number].yellow_s)
+        rows.put("AllRed", column, phases[number].red_s)
+    _write_sequence(rows, plan.sequence)
+
+
+def _write_sequence(rows: Records, sequence: Sequence) -> None:
+    """Phases swap their BRP codes within a ring, and get new ones only if that cannot give the order."""
+    for ring in (ring for rings in barrier_groups(sequence) for ring in rings):
         for number, code in zip(ring, sorted(rows.whole("BRP", f"D{each}") for each in ring), strict=True):
             rows.put("BRP", f"D{number}", code)
-
-
-def _offset_s(timeplan: Records, signal: Signal, windows: dict[int, Window]) -> float:
-    """The offset as the file's own `Referenced To` and `Reference Phase` define it."""
-    named = [each for each in reference_phases(timeplan) if each in windows] or signal.plan.coordinated_phases
-    starts_s, phases = split_starts_s(signal.plan), signal.phase_table()
-    code = timeplan.whole("Referenced To")
-
-    def after_green_s(number: int) -> float:
-        window = windows[number]
-        green_s = window.yellow_s - window.green_s
-        lengths_s = {1: green_s, 2: window.end_s - window.green_s, 4: green_s - phases[number].ped_clear_s}
-        return lengths_s.get(code, 0.0)
-
-    number = (max if code in (0, 2) else min)(named, key=lambda each: starts_s[each] + after_green_s(each))
-    return round(windows[number].green_s + after_green_s(number), 1) % signal.plan.cycle_s
+    if read_sequence(rows, list(sequence_phases(sequence))) != sequence:
+        for barrier, rings in enumerate(barrier_groups(sequence), start=1):
+            for index, ring in enumerate(rings, start=1):
+                for position, number in enumerate(ring, start=1):
+                    rows.put("BRP", f"D{number}", 100 * barrier + 10 * index + position)

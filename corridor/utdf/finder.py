@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from corridor.utdf.importer import import_fault
 from corridor.utdf.streets import Streets
 from corridor.utdf.tables import Utdf
-from corridor.utdf.timing import is_coordinated
+from corridor.utdf.timing import Warn, is_coordinated
 
 MAX_SPACING_M = 1700.0  # about a mile; platoons do not hold together for longer
 _CYCLE_TOLERANCE_S = 0.6
@@ -26,13 +27,26 @@ class _Stop(NamedTuple):
     legs: tuple[int | None, int | None]  # in and out
 
 
-def find_corridors(utdf: Utdf) -> list[Found]:
-    """Each longest run of coordinated signals along one street that share a cycle, or run half of it."""
+def find_corridors(utdf: Utdf, warn: Warn = lambda _: None) -> list[Found]:
+    """Each longest run of coordinated signals along one street that share a cycle, or run half of it.
+
+    Whatever is listed can be imported. `warn` is told why a signal or a run is left out.
+    """
     streets = Streets(utdf)
+
+    def imports(*signals: int) -> bool:
+        if fault := import_fault(streets, signals):
+            warn(f"{fault}; so {','.join(map(str, signals))} is not listed")
+        return not fault
+
+    controllers = sorted(set(streets.controllers.values()))
+    usable = {
+        controller for controller in controllers if is_coordinated(utdf, controller) and imports(controller)
+    }
     cycles_s = {
         node: utdf.records("Timeplans", controller).number("Cycle Length")
         for node, controller in streets.controllers.items()
-        if is_coordinated(utdf, controller)
+        if controller in usable
     }
     seen: set[tuple[int, int | None]] = set()
     found = []
@@ -53,7 +67,8 @@ def find_corridors(utdf: Utdf) -> list[Found]:
             signals = tuple(dict.fromkeys(streets.controllers[stop.node] for stop in stops))
             if len(signals) > 1:
                 found.append(_describe(streets, stops, signals, max(cycles_s[stop.node] for stop in stops)))
-    return sorted(dict.fromkeys(found), key=lambda each: (-len(each.signals), each.signals))
+    found = [each for each in dict.fromkeys(found) if imports(*each.signals)]
+    return sorted(found, key=lambda each: (-len(each.signals), each.signals))
 
 
 def _walk(

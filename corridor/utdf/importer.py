@@ -14,17 +14,19 @@ from msgspec import structs
 from corridor.checks import corridor_doubts, corridor_faults
 from corridor.errors import InputError
 from corridor.geometry import turn_deg
-from corridor.model import FORMAT_VERSION, LANE_WIDTH_M, Approach, Corridor, Node, Signal
+from corridor.model import FORMAT_VERSION, LANE_WIDTH_M, MAX_SIGNALS, Approach, Corridor, Node, Signal
 from corridor.plan import Phase
 from corridor.utdf.detectors import with_detectors
 from corridor.utdf.lanes import ApproachColumns
 from corridor.utdf.layout import Layout
+from corridor.utdf.remarks import lane_remarks, timing_remarks
 from corridor.utdf.streets import Streets
 from corridor.utdf.tables import Utdf
-from corridor.utdf.timing import is_coordinated, read_phases, read_plan
+from corridor.utdf.timing import is_coordinated, out_of_range, read_phases, read_plan
 
 MIN_ENTRY_M = 250.0  # Models often end a side street just behind the junction, but its queue does not.
 _DEFAULT_SPEED_MPS = 13.4
+_NODES_APART = 2  # A warning that holds for more nodes is given once, for all.
 _CROSSWALK_M = 4.0
 _MAX_STOP_LINE_M = 35.0
 _COLUMN_TURNS_DEG = {"U": 180, "L2": -135, "L": -90, "T": 0, "R": 90, "R2": 135}
@@ -39,14 +41,25 @@ def import_corridor(
     utdf: Utdf, signals: Sequence[int], *, name: str = "", advance_loops: bool = True
 ) -> Imported:
     """`signals` are INTIDs in street order. Raises InputError."""
-    return _Importer(utdf, signals, advance_loops).imported(name)
+    return _Importer(Streets(utdf), signals, advance_loops).imported(name)
+
+
+def import_fault(streets: Streets, signals: Sequence[int]) -> str:
+    """Why these signals cannot be imported; empty if they can."""
+    try:
+        _Importer(streets, signals, advance_loops=True).imported("")
+    except InputError as error:
+        return str(error)
+    return ""
 
 
 class _Importer:
-    def __init__(self, utdf: Utdf, signals: Sequence[int], advance_loops: bool) -> None:
-        self._utdf, self._advance_loops = utdf, advance_loops
-        self._warnings: list[str] = []
-        self._streets = streets = Streets(utdf)
+    def __init__(self, streets: Streets, signals: Sequence[int], advance_loops: bool) -> None:
+        self._utdf = utdf = streets.utdf
+        self._streets, self._advance_loops = streets, advance_loops
+        self._warnings: dict[str, dict[int, None]] = {}  # and the nodes that each is about
+        if not 1 <= len(signals) <= MAX_SIGNALS:
+            raise InputError(f"a corridor has 1 to {MAX_SIGNALS} signals, not {len(signals)}")
         for node in signals:
             if node not in streets.controllers:
                 cause = (
@@ -61,7 +74,14 @@ class _Importer:
         self._layout = Layout(streets, self._controllers, self._warn)
 
     def _warn(self, node: int, text: str) -> None:
-        self._warnings.append(f"INTID {node}: {text}")
+        self._warnings.setdefault(text, {})[node] = None
+
+    def _warning_lines(self) -> Iterator[str]:
+        for text, nodes in self._warnings.items():
+            if len(nodes) > _NODES_APART:
+                yield f"INTID {', '.join(map(str, nodes))}: {text}"
+            else:
+                yield from (f"INTID {node}: {text}" for node in nodes)
 
     def imported(self, name: str) -> Imported:
         phases = {controller: read_phases(self._utdf, controller) for controller in self._controllers}
@@ -71,6 +91,8 @@ class _Importer:
             for node, approach in self._approaches(controller, phases[controller])
         }
         for controller in self._controllers:
+            if controller not in self._streets.runs[controller]:
+                raise InputError(f"{self._utdf.path}: INTID {controller}: no link leads to it")
             if all(node not in self._streets.runs[controller] for node, _ in approaches):
                 raise InputError(f"{self._utdf.path}: INTID {controller}: no link with lanes leads to it")
         approaches = _with_major(_without_dead_links(approaches), self._streets.controllers)
@@ -87,14 +109,14 @@ class _Importer:
             try:
                 msgspec.convert(msgspec.to_builtins(signal), Signal)
             except msgspec.ValidationError as error:
-                raise InputError(
-                    f"{self._utdf.path}: INTID {signal.id}: a value is out of range: {error}"
-                ) from error
+                raise InputError(f"{self._utdf.path}: INTID {signal.id}: {out_of_range(error)}") from error
         corridor = Corridor(format=FORMAT_VERSION, id=slug, name=street, signals=signals)
         if fault := next(corridor_faults(corridor), None):
             raise InputError(f"{self._utdf.path}: {fault.replace('signal', 'INTID', 1)}")
         doubts = (doubt.replace("signal", "INTID", 1) for doubt in corridor_doubts(corridor))
-        return Imported(corridor, list(dict.fromkeys([*self._warnings, *doubts])))
+        return Imported(
+            corridor, list(dict.fromkeys([*self._utdf.warnings, *self._warning_lines(), *doubts]))
+        )
 
     def _approaches(self, controller: int, phases: Mapping[int, Phase]) -> Iterator[tuple[int, Approach]]:
         channels = itertools.count(1)
@@ -104,6 +126,8 @@ class _Importer:
             for column in rows.columns("Volume"):
                 if column[:2] not in directions and rows.number("Volume", column):
                     warn(f"{column} has a volume but no link; it is left out")
+            for remark in lane_remarks(self._utdf, node):
+                warn(remark)
             bare = [each for direction in directions if (each := self._approach(node, direction, phases))]
             for approach in bare:
                 approach = structs.replace(approach, stop_line_m=_stop_line_m(approach, bare))
@@ -126,14 +150,25 @@ class _Importer:
         if not groups:
             return None
         link = layout.links.get((node, leg))
+        length_m = link.length_m if link else self._streets.length_m(node, leg)
+        if not links.number("Distance", direction):
+            self._warn(node, f"{direction} has no Distance; it is taken from the nodes' positions")
+        if not link and length_m < MIN_ENTRY_M:
+            length_m = MIN_ENTRY_M
+            self._warn(
+                node,
+                f"short links into the corridor are lengthened to {MIN_ENTRY_M:g} m, to hold their queues",
+            )
+        speed_mps = round(self._utdf.metres_per_s(links.number("Speed", direction)), 2)
+        if not speed_mps:
+            self._warn(node, f"{direction} has no Speed; it is taken as {_DEFAULT_SPEED_MPS} m/s")
         return Approach(
             id=direction,
             street=links.text("Name", direction),
             from_node=link.node if link else None,
             heading_deg=heading_deg,
-            length_m=round(link.length_m if link else max(self._streets.length_m(node, leg), MIN_ENTRY_M), 1),
-            speed_mps=round(self._utdf.metres_per_s(links.number("Speed", direction)), 2)
-            or _DEFAULT_SPEED_MPS,
+            length_m=round(length_m, 1),
+            speed_mps=speed_mps or _DEFAULT_SPEED_MPS,
             lane_groups=tuple(groups),
         )
 
@@ -147,6 +182,9 @@ class _Importer:
             )
             if error_deg > 50:
                 return None
+            self._warn(
+                node, f"{column} has no Dest Node among its neighbours; it is taken to lead to node {leg}"
+            )
         link = layout.links.get((node, leg))
         return layout.heading_deg(node, leg), link.node if link else None
 
@@ -175,6 +213,9 @@ class _Importer:
             for node in self._streets.runs[controller]
             for x_m, y_m in [self._layout.positions_m[node]]
         ]
+        plan = read_plan(self._utdf, controller, phases, major, warn)
+        for remark in timing_remarks(self._utdf, controller, phases, plan):
+            warn(remark)
         names = dict.fromkeys(a.street for a in sorted(approaches, key=lambda a: not a.major) if a.street)
         return Signal(
             id=controller,
@@ -183,7 +224,7 @@ class _Importer:
             y_m=nodes[0].y_m,
             other_nodes=tuple(nodes[1:]),
             coordinated=is_coordinated(self._utdf, controller),
-            plan=read_plan(self._utdf, controller, phases, major, warn),
+            plan=plan,
             phases=tuple(phases.values()),
             approaches=tuple(approaches),
         )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 
 from msgspec import structs
 
-from corridor.model import LaneGroup, Movement, Turn
+from corridor.model import MAX_LANES, LaneGroup, Movement, Turn
 from corridor.utdf.tables import Records
 from corridor.utdf.timing import Warn
 
@@ -33,7 +33,10 @@ class ApproachColumns:
         self._columns = [direction + turn for turn in TURNS]
 
     def _lanes(self, column: str) -> int:
-        return self._rows.whole("Lanes", column)
+        lanes = self._rows.whole("Lanes", column)
+        if not 0 <= lanes <= MAX_LANES:
+            raise self._rows.error("Lanes", f"{column} has {lanes} lanes; a lane group has up to {MAX_LANES}")
+        return lanes
 
     def _volume_vph(self, column: str) -> float:
         return self._rows.number("Volume", column) * self._rows.number("Growth", column, 100) / 100
@@ -88,6 +91,9 @@ class ApproachColumns:
         groups = [self._group(owner, movements) for owner, movements in carried.items()]
         if all(group.bay_lanes == group.lanes for group in groups):
             main = max(groups, key=lambda group: group.volume_vph)
+            self._warn(
+                f"every {self._direction} lane is a turn bay; {main.id} is taken to run the whole link"
+            )
             groups[groups.index(main)] = structs.replace(main, bay_lanes=0, bay_length_m=0.0)
         return groups
 
@@ -119,14 +125,18 @@ class ApproachColumns:
     def _service(self, column: str, owner: str, owners: list[str]) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Protected and permitted phases. A turn with none follows the lanes that it shares or adjoins."""
         turn = self._turn(column)
-        if column == owner and self._rows.whole("Right Channeled", column) in _UNSIGNALLED_CHANNELS:
+        if (
+            turn == "right"
+            and column == owner
+            and self._rows.whole("Right Channeled", column) in _UNSIGNALLED_CHANNELS
+        ):
+            self._warn(f"{column} has a channel of its own, so it is taken to flow with no signal")
             return (), ()
         for source in (column, owner, *sorted(owners, key=lambda each: self._turn(each) != "through")):
             protected, permitted = self._listed("Phase", source), self._listed("PermPhase", source)
             if _FREE in protected + permitted and source in (column, owner):
                 if turn == "right" or max(protected + permitted) == _FREE:
-                    if turn != "right":
-                        self._warn(f"{column} has phase -1, so it flows freely, with no signal")
+                    self._warn(f"{column} has phase -1, so it is taken to flow with no signal")
                     return (), ()
                 self._warn(f"{column} has both a phase and -1 (free); it is taken to wait for its phase")
             protected, permitted = (tuple(p for p in each if p > 0) for each in (protected, permitted))
@@ -135,6 +145,8 @@ class ApproachColumns:
                 if source not in (column, owner) and turn != "right":
                     self._warn(f"{column} has no phase; it runs with {source}")
                 if turn == "through":
+                    if permitted:
+                        self._warn("through movements with a permitted phase are taken as protected in it")
                     return protected + permitted, ()
                 if source != column and turn != "right" and self._turn(source) == "through":
                     return (), protected + permitted
@@ -148,6 +160,16 @@ class ApproachColumns:
         bay_lanes = min(rows.whole("StLanes", owner) or lanes, lanes) if storage > 0 else 0
         # About half of a taper is wide enough to stand in.
         bay_m = rows.utdf.metres(storage + rows.number("Taper", owner) / 2) if bay_lanes else 0.0
+        if not rows.number("SatFlow", owner):
+            self._warn(f"{owner} has no SatFlow; it is taken as {_DEFAULT_SAT_FLOW_VPH} veh/h for each lane")
+        if rows.number("Storage", owner) > 0 and not storage:
+            self._warn(
+                f"{owner} is a through group, so its Storage is left out and its lanes run the whole link"
+            )
+        if not any(rows.text("Volume", column) for column in self._columns):
+            self._warn(f"{self._direction} has no counts; its volumes are taken as 0")
+        elif not rows.text("Volume", owner):
+            self._warn(f"{owner} has no count; its volume is taken as 0")
         return LaneGroup(
             id=owner,
             lanes=lanes,

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from corridor.errors import InputError
-from corridor.text import read_text
+from corridor.text import ENCODING_ADVICE, decode_file
 
 MAX_BYTES = 50_000_000
+VERSION = 8
 FOOT_M = 0.3048
 MILE_PER_HOUR_MPS = 0.44704
 _SECTION = re.compile(r"\[\s*(\w+)\s*\]")
@@ -41,6 +42,9 @@ class Records:
         """Those in which the record has a value."""
         row = self.rows.get(record.upper())
         return [column for column in row.columns if self.text(record, column)] if row else []
+
+    def values(self, record: str) -> dict[str, float]:
+        return {column: self.number(record, column) for column in self.columns(record)}
 
     def text(self, record: str, column: str = "DATA") -> str:
         row = self.rows.get(record.upper())
@@ -83,6 +87,8 @@ class Utdf:
     path: Path
     separator: str
     decimal_mark: str
+    code_page: str = "cp1252"  # in which to write it. Synchro is a Windows program.
+    warnings: list[str] = field(default_factory=list)  # about the file as a whole
     rows: list[list[str]] = field(default_factory=list)
     sections: dict[str, dict[int, Records]] = field(default_factory=dict)
 
@@ -104,19 +110,19 @@ class Utdf:
         return speed / 3.6 if self.metric else speed * MILE_PER_HOUR_MPS
 
 
-def read_utdf(path: Path) -> Utdf:
-    """Raises InputError."""
+def read_utdf(path: Path, encoding: str | None = None) -> Utdf:
+    """`encoding` names the code page, if the file is not in Unicode or Windows-1252. Raises InputError."""
     collecting = gc.isenabled()
     gc.disable()  # Every row is kept, so collections would only look them over again and again.
     try:
-        return _read(path)
+        return _read(path, encoding)
     finally:
         if collecting:
             gc.enable()
 
 
-def _read(path: Path) -> Utdf:
-    text = read_text(Path(path), MAX_BYTES)
+def _read(path: Path, encoding: str | None) -> Utdf:
+    text, used, doubt = decode_file(Path(path), MAX_BYTES, encoding)
     header = re.search(r"RECORDNAME[\" ]*([,;\t|])", text, re.IGNORECASE)
     if header is None:
         raise InputError(
@@ -126,6 +132,10 @@ def _read(path: Path) -> Utdf:
     commas = separator != "," and re.search(rf"[{separator}]\"?\d+,\d{{1,2}}\"?[{separator}\n]", text)
     quoted_commas = separator == "," and re.search(r',"\d+,\d{1,2}"', text)
     utdf = Utdf(Path(path), separator, "," if commas or quoted_commas else ".")
+    if used == encoding:
+        utdf.code_page = used
+    if doubt:
+        utdf.warnings.append(f"{doubt}. {ENCODING_ADVICE}")
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     section = ""
     columns: dict[str, int] = {}
@@ -148,6 +158,13 @@ def _read(path: Path) -> Utdf:
             raise InputError(
                 f"{path}: the section [{name}] is missing or empty; write all sections from Synchro"
             )
+    network = utdf.records("Network", 0)
+    if not network.text("Metric"):
+        utdf.warnings.append(f"{path}: [Network] does not give the units; they are taken as feet and mph")
+    if network.whole("UTDFVERSION", default=VERSION) != VERSION:
+        utdf.warnings.append(
+            f"{path}: UTDF version {network.whole('UTDFVERSION')} is read as version {VERSION}"
+        )
     return utdf
 
 

@@ -29,12 +29,26 @@ def imported(path):
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_every_listed_corridor_imports(name):
-    shared_file(f"data/corridors/{name}")
-    found = find_corridors(utdf_file(name))
-    assert found
-    for each in found:
-        assert not list(corridor_faults(import_corridor(utdf_file(name), each.signals).corridor))
+def test_every_listed_corridor_imports_and_keeps_its_plans_through_export(name, tmp_path):
+    path, left_out = shared_file(f"data/corridors/{name}"), []
+    found = find_corridors(utdf_file(name), left_out.append)
+    assert found and not left_out
+    corridors = [import_corridor(utdf_file(name), each.signals).corridor for each in found]
+    assert not [fault for corridor in corridors for fault in corridor_faults(corridor)]
+    # Corridors that cross share a signal, and each may choose other coordinated phases for it.
+    while corridors:
+        apart = []
+        for corridor in corridors:
+            if all(corridor.node_owners().keys().isdisjoint(other.node_owners()) for other in apart):
+                apart.append(corridor)
+        signals = tuple(signal for corridor in apart for signal in corridor.signals)
+        together = structs.replace(apart[0], signals=signals)
+        (tmp_path / name).write_bytes(with_plans(read_utdf(path), together))
+        exported = read_utdf(tmp_path / name)
+        for corridor in apart:
+            again = import_corridor(exported, [signal.id for signal in corridor.signals]).corridor
+            assert [signal.plan for signal in again.signals] == [signal.plan for signal in corridor.signals]
+            corridors.remove(corridor)
 
 
 def test_the_emulator_keeps_synchros_phase_times_under_every_reference_code(camelback):

@@ -2,7 +2,7 @@
 
 import typer
 
-from corridor.text import printable
+from corridor.text import decode_file, printable
 from tscs.terminal import CorridorFile, print_table, warn
 
 
@@ -12,8 +12,11 @@ def check(corridor_file: CorridorFile) -> None:
     from corridor.files import load_corridor
     from corridor.plan import sequence_text
     from corridor.rules import minimum_cycle_s, minimum_splits_s
+    from corridor.tomlfile import MAX_BYTES
 
     corridor = load_corridor(corridor_file)
+    if doubt := decode_file(corridor_file, MAX_BYTES).doubt if corridor_file.is_file() else "":
+        warn([f"{doubt}. If that is wrong, save it as UTF-8"])
     rows = []
     for signal in corridor.signals:
         plan = signal.plan

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tscs.terminal import CorridorFile, refuse_overwrite
+from tscs.terminal import CorridorFile, refuse_overwrite, warn
 
 
 def export(
@@ -14,6 +14,7 @@ def export(
     utdf: Annotated[
         Path | None, typer.Option(help="Write a copy of this UTDF file with the corridor's plans in it.")
     ] = None,
+    encoding: Annotated[str | None, typer.Option(help="The UTDF file's code page, such as cp1250.")] = None,
 ) -> None:
     """Write a corridor's plans as a timing sheet, or into a copy of its UTDF file."""
     from corridor.files import load_corridor
@@ -23,10 +24,13 @@ def export(
 
     refuse_overwrite(output, corridor_file, utdf or corridor_file)
     corridor = load_corridor(corridor_file)
-    # Excel reads UTF-8 only behind a byte-order mark.
-    write_atomic(
-        output, with_plans(read_utdf(utdf), corridor) if utdf else timing_sheet(corridor).encode("utf-8-sig")
-    )
+    if utdf:
+        source = read_utdf(utdf, encoding)
+        warn(source.warnings)
+        write_atomic(output, with_plans(source, corridor))
+    else:
+        # Excel reads UTF-8 only behind a byte-order mark.
+        write_atomic(output, timing_sheet(corridor).encode("utf-8-sig"))
     print(f"Wrote {output}.")
 
 

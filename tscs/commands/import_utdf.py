@@ -24,6 +24,7 @@ def import_utdf(
     advance_loops: Annotated[
         bool, typer.Option(help="Add a counting loop in each lane, about 8 s before the stop line.")
     ] = True,
+    encoding: Annotated[str | None, typer.Option(help="The file's code page, such as cp1250.")] = None,
 ) -> None:
     """Make a corridor file from a Synchro UTDF export, or list the corridors in one."""
     from corridor.checks import assumed_loops_note
@@ -33,7 +34,9 @@ def import_utdf(
     if list_corridors == (signals is not None):
         raise InputError("give either --list, to see the corridors, or --signals, to import one")
     if signals is None:
-        found = find_corridors(read_utdf(file))
+        utdf = read_utdf(file, encoding)
+        warn(utdf.warnings)
+        found = find_corridors(utdf, lambda text: warn([text]))
         rows = (
             (
                 *(
@@ -53,11 +56,14 @@ def import_utdf(
     refuse_overwrite(output, file)
     numbers = whole_numbers(signals, "--signals")
     corridor, warnings = import_corridor(
-        read_utdf(file), numbers, name=corridor_id, advance_loops=advance_loops
+        read_utdf(file, encoding), numbers, name=corridor_id, advance_loops=advance_loops
     )
     warn(warnings)
     save_corridor(corridor, output)
     print(f"Wrote {output}: corridor {corridor.id}, {len(corridor.signals)} signals.")
+    print(
+        "UTDF has no detector channels, stop lines or latitude. Those written are assumed; edit them to fit."
+    )
     if note := assumed_loops_note(corridor):
         print(note)
 
