@@ -4,6 +4,7 @@ A recording is a folder of numbered files. Each is the magic bytes and a format 
 entries, each behind its length. The first entry is a header that holds all that is needed to replay the file.
 """
 
+import functools
 import struct
 import zlib
 from collections.abc import Iterator
@@ -28,6 +29,7 @@ _MAGIC = b"TSCSREC\n"
 _NUMBER = struct.Struct(">I")
 _FRAME = struct.Struct(">II")  # length, CRC-32
 _MAX_ENTRY_BYTES = 16 * 2**20
+_LOG_ADVICE = "an event log needs --corridor or --detectors"
 _FILES = 8  # the oldest is deleted to make room, so at least seven eighths of the limit is kept
 
 
@@ -41,6 +43,7 @@ class _Header(_Entry, tag=0):
     settings: SensingSettings
     part: int  # 0: the estimator was new; otherwise it goes on from the part before
     learned: bytes
+    version: int = 0  # of the estimator that ran
 
 
 class _Datagram(_Entry, tag=1):
@@ -80,6 +83,14 @@ def _checksum(groups: tuple[GroupForecast, ...]) -> int:
     return zlib.crc32(msgspec.msgpack.encode(groups))
 
 
+@functools.cache
+def _estimator_version() -> int:
+    """A checksum of the estimator's source, as any change to that may change its forecasts."""
+    package = Path(__file__).parents[1]
+    files = sorted(path for folder in ("radio", "sensing") for path in (package / folder).rglob("*.py"))
+    return zlib.crc32(b"".join(path.read_bytes() for path in files))
+
+
 def _framed(entry: _Entry) -> bytes:
     body = msgspec.msgpack.encode(entry)
     return _FRAME.pack(len(body), zlib.crc32(body)) + body
@@ -96,7 +107,7 @@ class RecordingEstimator(TrafficEstimator):
         self, corridor: Corridor, signal_id: int, settings: SensingSettings, recording: RecordingSettings
     ) -> None:
         super().__init__(corridor, signal_id, settings)
-        self._header = _Header(corridor, signal_id, settings, 0, b"")
+        self._header = _Header(corridor, signal_id, settings, 0, b"", _estimator_version())
         self._directory = Path(recording.directory)
         self._max_bytes = int(recording.max_mb * 1e6)
         self._room_bytes = 0
@@ -175,6 +186,7 @@ class Replayed(NamedTuple):
     forecast: Forecast
     as_recorded: bool
     from_start: bool  # False: the recorder had deleted earlier files, so the forecast can only come close
+    same_version: bool  # False: another version of the estimator made the recording
 
 
 def _entries(path: Path) -> Iterator[_Header | _Input | _Forecast]:
@@ -182,7 +194,7 @@ def _entries(path: Path) -> Iterator[_Header | _Input | _Forecast]:
     with path.open("rb") as file:
         start = file.read(len(_MAGIC) + _NUMBER.size)
         if not _MAGIC.startswith(start[: len(_MAGIC)]):
-            raise InputError(f"{path}: this is not a tscs recording")
+            raise InputError(f"{path}: this is not a tscs recording; {_LOG_ADVICE}")
         if len(start) < len(_MAGIC) + _NUMBER.size:
             return
         (version,) = _NUMBER.unpack_from(start, len(_MAGIC))
@@ -222,25 +234,48 @@ def replay_recording(source: Path) -> Iterator[Replayed]:
     """Every forecast of a recording's folder, or of one of its files, worked out again."""
     paths = _files_in(source) if source.is_dir() else [source]
     if not paths:
-        raise InputError(f"{source}: the folder holds no recording (files such as 00000001{SUFFIX})")
-    header = estimator = None
-    from_start = False
+        raise InputError(
+            f"{source}: the folder holds no recording (files such as 00000001{SUFFIX}); {_LOG_ADVICE}"
+        )
+    player = _Player()
     for path in paths:
-        for entry in _entries(path):
-            if isinstance(entry, _Header):
-                if header is None or entry.part != header.part + 1:
-                    estimator = TrafficEstimator(entry.corridor, entry.signal, entry.settings)
-                    from_start = entry.part == 0
-                    if entry.learned:
-                        estimator.restore(entry.learned)
-                header = entry
-            elif header is None or estimator is None:
-                raise InputError(f"{path}: the recording is damaged: it has no header")
-            elif isinstance(entry, _Forecast):
-                groups = estimator.forecast(entry.now_s, entry.greens, entry.horizon_s)
-                forecast = Forecast(
-                    corridor=header.corridor.id, signal=header.signal, time_s=entry.now_s, groups=groups
-                )
-                yield Replayed(forecast, _checksum(groups) == entry.checksum, from_start)
-            else:
-                _apply(estimator, entry)
+        for number, entry in enumerate(_entries(path), 1):
+            try:
+                replayed = player.play(entry)
+            except (InputError, ArithmeticError, ValueError, LookupError) as error:
+                # Its checksum was right, so the entry was written so: a time of infinity, say.
+                raise InputError(f"{path}: entry {number} cannot be replayed: {error}") from error
+            if replayed:
+                yield replayed
+
+
+class _Player:
+    def __init__(self) -> None:
+        self._running: tuple[_Header, TrafficEstimator] | None = None
+        self._from_start = False
+
+    def play(self, entry: _Header | _Input | _Forecast) -> Replayed | None:
+        if isinstance(entry, _Header):
+            self._begin(entry)
+            return None
+        if self._running is None:
+            raise InputError("the recording is damaged: it has no header")
+        header, estimator = self._running
+        if not isinstance(entry, _Forecast):
+            _apply(estimator, entry)
+            return None
+        groups = estimator.forecast(entry.now_s, entry.greens, entry.horizon_s)
+        forecast = Forecast(
+            corridor=header.corridor.id, signal=header.signal, time_s=entry.now_s, groups=groups
+        )
+        same_version = header.version == _estimator_version()
+        return Replayed(forecast, _checksum(groups) == entry.checksum, self._from_start, same_version)
+
+    def _begin(self, header: _Header) -> None:
+        if self._running and header.part == self._running[0].part + 1:
+            self._running = header, self._running[1]
+            return
+        estimator = TrafficEstimator(header.corridor, header.signal, header.settings)
+        if header.learned:
+            estimator.restore(header.learned)
+        self._running, self._from_start = (header, estimator), header.part == 0
