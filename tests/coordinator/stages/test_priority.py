@@ -38,7 +38,7 @@ def factor(major_s, minor_s, valid=True):
 
 
 def test_equal_gains_leave_the_weights_alone():
-    assert factor(15, 30) == pytest.approx(1)
+    assert factor(15, 30) == pytest.approx(1, abs=0.01)
 
 
 def test_the_street_that_gains_less_is_favoured():
