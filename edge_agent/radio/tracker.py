@@ -8,12 +8,18 @@ from typing import NamedTuple
 from corridor.geometry import bearing_deg
 from corridor.model import Corridor
 from edge_agent.radio.lanes import FAN, ApproachLine, Geometry, file_geometry, map_geometry
+from edge_agent.radio.parts import MapParts
 from edge_agent.radio.settings import RadioSettings
 from protocols import j2735
 from protocols.j2735 import bsm
 from protocols.j2735.describe import unwrap_or_map
 
 REPORT_INTERVAL_S = 0.45  # A queue needs no more, though vehicles send ten messages a second.
+# Messages are passed over, unread, for as long as they can tell nothing new.
+_APPROACHING_S = 1.9
+_DISTANT_S = 2.9  # far back, or standing
+_LEAVING_S = 4.9
+_FAR_M = 200.0
 SILENT_S = 5.0
 MAX_AGE_S = 10.0  # A secMark further than this from the time of receipt is no time of day.
 _MATCH_DEG = 35
@@ -46,12 +52,13 @@ class VehicleFix(NamedTuple):
 class _Track:
     __slots__ = (
         *("back_m", "born_s", "crossed", "doubts", "fixes", "heard_s", "line", "number", "right_m"),
-        *("sec_mark", "speed_mps", "time_s", "x_m", "y_m"),
+        *("rest_s", "sec_mark", "speed_mps", "time_s", "used_s", "x_m", "y_m"),
     )
 
     def __init__(self, number: int, received_s: float) -> None:
         self.number = number
-        self.born_s = self.heard_s = received_s
+        self.born_s = self.heard_s = self.used_s = received_s
+        self.rest_s = 0.0  # from `used_s` until another message is of use
         self.time_s = -math.inf
         self.sec_mark = -1
         self.line: ApproachLine | None = None
@@ -63,7 +70,8 @@ class _Track:
 
 class Tracker:
     def __init__(self, corridor: Corridor, signal_id: int, settings: RadioSettings = _DEFAULTS) -> None:
-        self.counters: Counter[str] = Counter()
+        self._counters: Counter[str] = Counter()
+        self._bsms = 0
         self.map_id: int | None = None  # of the MAP in use
         self._corridor, self._signal, self._settings = corridor, corridor.signal(signal_id), settings
         self._unwrap = unwrap_or_map if settings.map_bodies else j2735.unwrap
@@ -73,8 +81,14 @@ class Tracker:
         self._second = self._swept_s = 0.0
         self._allowance = self._map_allowance = 0
         self._known_maps: set[bytes] = set()
+        self._parts = MapParts()
         self._mapped: j2735.Intersection | None = None
         self._use(file_geometry(corridor, self._signal))
+
+    @property
+    def counters(self) -> Counter[str]:
+        self._counters["bsms"] = self._bsms
+        return self._counters
 
     def _use(self, geometry: Geometry) -> None:
         plane, self._lines = geometry
@@ -83,6 +97,12 @@ class Tracker:
         )
         self._north_m, self._east_m = (
             m / bsm.UNITS_PER_DEGREE for m in (plane.north_m_per_deg, plane.east_m_per_deg)
+        )
+        stops = [line.pieces[0][:2] for line in self._lines]
+        self._centre = sum(x_m for x_m, _ in stops) / len(stops), sum(y_m for _, y_m in stops) / len(stops)
+        # A vehicle that heads away, from further out than this, is on no approach, however that bends.
+        self._reach_m = 20 + max(
+            math.dist(self._centre, piece[:2]) for line in self._lines for piece in line.pieces
         )
         self._tracks.clear()
 
@@ -93,32 +113,38 @@ class Tracker:
             self._allowance, self._map_allowance = self._settings.max_datagrams_per_s, _MAPS_PER_S
         self._allowance -= 1
         if self._allowance < 0 or len(data) > self._settings.max_datagram_bytes:
-            self.counters["datagrams_shed" if self._allowance < 0 else "datagrams_too_long"] += 1
+            self._counters["datagrams_shed" if self._allowance < 0 else "datagrams_too_long"] += 1
             return
         try:
             kind, body, start, end = self._unwrap(data)
             if kind == j2735.BSM:
-                self._on_bsm(j2735.read_motion(body, start, end), received_s)
+                track = self._tracks.get(int.from_bytes(body[start + 1 : start + 6]) >> 6 & 0xFFFF_FFFF)
+                if track is not None and 0 <= received_s - track.used_s < track.rest_s:
+                    track.heard_s = received_s
+                else:
+                    self._on_bsm(j2735.read_motion(body, start, end), received_s)
+                self._bsms += 1
             elif kind == j2735.MAP:
                 self._on_map(body[start:end])
             else:
-                self.counters["other_messages"] += 1
+                self._counters["other_messages"] += 1
         except j2735.MalformedError:
-            self.counters["bad_datagrams"] += 1
+            self._counters["bad_datagrams"] += 1
 
     def _on_map(self, body: bytes) -> None:
         if self._settings.use_map and body not in self._known_maps:
             self._map_allowance -= 1
             if self._map_allowance < 0:
-                self.counters["datagrams_shed"] += 1
+                self._counters["datagrams_shed"] += 1
                 return
-            for each in j2735.intersections(j2735.decode_map(body)):
+            message = j2735.decode_map(body)
+            for each in j2735.intersections(message):
                 if self.is_ours(each):
-                    self._use_map(each)
+                    self._use_map(each, message.get("layerID"))
             if len(self._known_maps) >= _KNOWN_MAPS:
                 self._known_maps.clear()
             self._known_maps.add(body)
-        self.counters["maps"] += 1
+        self._counters["maps"] += 1
 
     def is_ours(self, intersection: j2735.Intersection) -> bool:
         signal, origin_deg = self._signal, intersection.origin_deg
@@ -129,17 +155,15 @@ class Tracker:
             return math.dist(position, (signal.x_m, signal.y_m)) < _MAP_NEAR_M
         return intersection.id == signal.id
 
-    def _use_map(self, intersection: j2735.Intersection) -> None:
-        if intersection != self._mapped and (
-            geometry := map_geometry(self._corridor, self._signal, intersection)
-        ):
-            self._mapped, self.map_id = intersection, intersection.id
+    def _use_map(self, part: j2735.Intersection, layer: int | None) -> None:
+        whole = self._parts.add(part, layer)
+        if whole != self._mapped and (geometry := map_geometry(self._corridor, self._signal, whole)):
+            self._mapped, self.map_id = whole, whole.id
             self._use(geometry)
 
     def _on_bsm(self, motion: bsm.Motion, received_s: float) -> None:
         _, sender, sec_mark, latitude, longitude, speed, heading, length = motion
-        counters = self.counters
-        counters["bsms"] += 1
+        counters = self._counters
         if latitude == bsm.NO_LATITUDE or longitude == bsm.NO_LONGITUDE:
             counters["bsms_without_position"] += 1
             return
@@ -153,7 +177,7 @@ class Tracker:
         lead_s = (sec_mark / 1000 - received_s + 30) % 60 - 30
         timed = sec_mark < bsm.FIRST_RESERVED_SEC_MARK and -MAX_AGE_S < lead_s < MAX_AGE_S
         # Some senders count milliseconds within the second, or repeat one mark, and would never seem to move on.
-        stuck = received_s - track.heard_s > 1.5 and (sec_mark < 1000 or sec_mark == track.sec_mark)
+        stuck = received_s - track.used_s > 1.5 and (sec_mark < 1000 or sec_mark == track.sec_mark)
         time_s = received_s + lead_s if timed and not stuck else received_s
         elapsed_s = time_s - track.time_s
         if -SILENT_S < elapsed_s < REPORT_INTERVAL_S:
@@ -168,13 +192,9 @@ class Tracker:
                 speed_mps = min(step_m / abs(elapsed_s), 60.0) if step_m > 2 else 0.0
             if heading == bsm.NO_HEADING:
                 heading_deg = bearing_deg((track.x_m, track.y_m), (x_m, y_m)) if step_m > 4 else math.nan
-        track.x_m, track.y_m, track.time_s, track.heard_s, track.sec_mark = (
-            x_m,
-            y_m,
-            time_s,
-            received_s,
-            sec_mark,
-        )
+        track.x_m, track.y_m, track.time_s, track.sec_mark = x_m, y_m, time_s, sec_mark
+        track.heard_s = track.used_s = received_s
+        track.rest_s = 0.0
         self._follow(track, elapsed_s, speed_mps, heading_deg, (length / 100 or _DEFAULT_LENGTH_M) / 2)
 
     def _follow(
@@ -208,7 +228,10 @@ class Tracker:
         if track.fixes == _FIXES_TO_MATCH:
             self._inherit(track)
         track.crossed = speed_mps > _MOVING_MPS / 2 and track.back_m < -_CROSSED_M
-        self._report(track, line, track.back_m if track.crossed else max(track.back_m, 0.1), None)
+        if track.fixes > _FIXES_TO_MATCH and track.back_m > 2 * speed_mps:
+            distant = track.back_m > _FAR_M or (not speed_mps and track.back_m > 10)
+            track.rest_s = _DISTANT_S if distant else _APPROACHING_S
+        self._report(track, line, track.back_m if track.crossed or track.back_m > 0.1 else 0.1, None)
 
     def _report(self, track: _Track, line: ApproachLine, distance_m: float, exit_deg: float | None) -> None:
         if exit_deg is not None or distance_m:
@@ -228,6 +251,12 @@ class Tracker:
             )
 
     def _find_line(self, track: _Track, speed_mps: float, heading_deg: float, front_m: float) -> None:
+        east_m, north_m = track.x_m - self._centre[0], track.y_m - self._centre[1]
+        angle = math.radians(heading_deg)
+        away_m = east_m * math.sin(angle) + north_m * math.cos(angle)
+        if away_m > self._reach_m and speed_mps > _MOVING_MPS:
+            track.rest_s = _LEAVING_S
+            return
         for line in self._lines:
             if 60 < (heading_deg - line.approach.heading_deg) % 360 < 300 and len(line.pieces) == 1:
                 continue
@@ -241,6 +270,8 @@ class Tracker:
                 track.line, track.fixes, track.doubts = line, 1, 0
                 track.back_m, track.right_m, track.speed_mps = back_m - front_m, right_m, speed_mps
                 return
+        if not math.isnan(heading_deg):
+            track.rest_s = _APPROACHING_S if speed_mps else _DISTANT_S
 
     def _inherit(self, track: _Track) -> None:
         """A new id that appears where an old one has just gone silent is the same vehicle."""
@@ -249,7 +280,7 @@ class Tracker:
         for sender, old in self._tracks.items():
             if (
                 old.line is track.line
-                and old.heard_s < track.born_s
+                and 0 < track.born_s - old.heard_s <= SILENT_S
                 and old.fixes >= _FIXES_TO_MATCH
                 and not old.crossed
             ):
@@ -257,11 +288,11 @@ class Tracker:
                 if abs(reckoned_m - track.back_m) < 5 and abs(old.right_m - track.right_m) < 4:
                     track.number = old.number
                     del self._tracks[sender]
-                    self.counters["id_changes"] += 1
+                    self._counters["id_changes"] += 1
                     return
 
     def advance(self, now_s: float) -> None:
-        if abs(now_s - self._swept_s) >= 2:
+        if abs(now_s - self._swept_s) >= 4:
             self._swept_s = now_s
             self._tracks = {
                 key: each for key, each in self._tracks.items() if abs(now_s - each.heard_s) <= SILENT_S

@@ -64,7 +64,7 @@ def test_with_its_setting_a_map_needs_no_frame():
 
 def test_a_track_crosses_the_minute_and_repeats_and_late_messages_change_nothing():
     clean, _ = follow(drive())
-    assert [round(fix.time_s) for fix in clean] == list(range(56, 67))
+    assert [round(fix.time_s) for fix in clean] == [56, 57, 60, 63, 66]
     assert {fix.approach for fix in clean} == {"EB"}
     noisy = [
         pair
