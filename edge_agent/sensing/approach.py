@@ -17,29 +17,29 @@ from edge_agent.sensing.counting import RowCounter, advance_loops
 from edge_agent.sensing.demand import Tally
 from edge_agent.sensing.detectors import DetectorBank
 from edge_agent.sensing.queue import GroupQueue
+from edge_agent.sensing.served import ServedCount
+from edge_agent.sensing.turns import TurningShares
 from edge_agent.sensing.upstream import HISTORY_S, UpstreamFeed
 
 RADIO_RANGE_M = 460.0
 START_WAVE_MPS = 5.5  # at which a standing queue gets going, from the front back
-_TRACKING_S = 1.3  # from a vehicle's first message on an approach until it is known to be there
+_TRACKING_S = 2.0  # from a vehicle's first message on an approach until it is known to be there
 _COVERED_S = 2.5
 _LOOP_GAP_S = 2.0
 _COUNT_VARIANCE = 0.12  # per vehicle: misses, double counts and uncertain timing
 _GUESS_VARIANCE = 1.2  # per vehicle not counted: Poisson, and some doubt about the rate
-_FILE_WEIGHT_VEH = 60.0  # the file's turning shares count for as much as this many observed turns
-_STOP_BAR_WEIGHT = 0.15  # of an observed turn; long zones count with a bias
-_TURN_MEMORY_S = 3600.0
+_DISAGREEMENT_VEH, _DISAGREEMENT_SHARE = 3.0, 0.3  # between loops and stop line in a cycle, if both work
+_SPEED_PRIOR_VEH, _SPEED_MEMORY_VEH = 4.0, 100.0
 
 
 class ApproachModel:
     def __init__(self, approach: Approach, bank: DetectorBank, spacing_m: float) -> None:
         self.approach = approach
         self.spacing_m = spacing_m
-        self._bank = bank
+        self.bank = bank
         self.length_m = max(approach.length_m - 2 * approach.stop_line_m, 2 * spacing_m)
         self.groups = [
-            GroupQueue(group, bank.channels, group.lanes * self.length_m / spacing_m)
-            for group in approach.lane_groups
+            GroupQueue(group, bank, group.lanes * self.length_m / spacing_m) for group in approach.lane_groups
         ]
         self.main = max(
             self.groups, key=lambda each: (each.lanes - each.group.bay_lanes, each.group.volume_vph)
@@ -49,58 +49,71 @@ class ApproachModel:
         self.feed = None
         if approach.from_node is not None:
             self.feed = UpstreamFeed(approach.length_m / approach.speed_mps, self.flow_per_s)
-        self.turns = [[0.0] * len(group.movements) for group in approach.lane_groups]  # observed, fading
-        self.turn_shares: list[list[float]] = []  # within each group
+        self.turns = TurningShares(approach)
+        self._speed_weight_veh = _SPEED_PRIOR_VEH
         self.connected_share = 0.0
         self.count_gain = 1.0
         self.seen_veh: deque[float] = deque(maxlen=HISTORY_S // 3)  # observed arrivals, for the travel time
 
         self.loops = RowCounter(bank, [], self.speed_mps)
-        self.coverage = 0.0  # the share of traffic that the working loops count
+        self._row = advance_loops(approach)
+        self.counted_shares = [0.0] * len(self.groups)  # of each group's traffic, by the working loops
+        self.coverage = 0.0  # the same for the whole approach
+        self._loops_whole = False  # none of the row has failed
         self.loop_m = 0.0  # from the stop line to where they first see a vehicle
         self._forming: deque[float] = deque()
+        self.passing: deque[tuple[int, float]] = deque(maxlen=16)  # when the loops counted, and how many
         self._unmatched_veh = [0.0, 0.0]  # connected vehicles over the loops, now and a second ago
         self.spilled = False  # the queue stands over the loops
         self.hidden_veh = 0.0  # supposed to have joined it behind them
-        self._stop_bars: list[tuple[GroupQueue, RowCounter]] = []  # counted only when there are no loops
 
-        self._counted_veh = 0.0
-        self._stored_veh = 0.0
-        self._served_veh = [0.0] * len(self.groups)
+        self._counted_veh = self._counted_s = self._stored_veh = 0.0
+        self._loops_changed = False
         self.share_out()
-        self.review_detectors(0.0)
+        self._served = [ServedCount(queue) for queue in self.groups]
+        self.review_detectors(0.0, 0)
 
     def share_out(self) -> None:
-        """Blend the file's turning shares with those observed, and give each group its flow."""
-        total_vph = self.approach.volume_vph + sum(map(len, self.turns))
-        weights = [
-            [
-                _FILE_WEIGHT_VEH * (movement.volume_vph + 1) / total_vph + observed
-                for movement, observed in zip(queue.group.movements, turns, strict=True)
-            ]
-            for queue, turns in zip(self.groups, self.turns, strict=True)
-        ]
-        total = sum(map(sum, weights))
-        self.turn_shares = [[weight / sum(row) for weight in row] for row in weights]
-        for queue, row in zip(self.groups, weights, strict=True):
-            queue.share = sum(row) / total
-            queue.flow_per_s = queue.share * self.flow_per_s
-        self.shares = np.array([[queue.share] for queue in self.groups])
+        """Give each group its part of the flow."""
+        for queue, share in zip(self.groups, self.turns.groups, strict=True):
+            queue.share, queue.flow_per_s = share, share * self.flow_per_s
+        shares, counted = np.array(self.turns.groups), np.array(self.counted_shares)
+        self.coverage = float(shares @ counted)
+        # How the vehicles that the loops count divide among the groups, and how all the others do.
+        self._shares = shares[:, None]
+        self._of_counted = (shares * counted / (self.coverage or 1.0))[:, None]
+        self._of_guessed = (shares * (1 - counted))[:, None]
+        self.loop_shares: list[float] = self._of_counted[:, 0].tolist()
+        self._parts = list(zip(self.groups, self.loop_shares, self._of_guessed[:, 0].tolist(), strict=True))
+
+    def on_free_speed(self, speed_mps: float) -> None:
+        """A connected vehicle has come along the link at this speed, unhindered."""
+        self._speed_weight_veh = min(self._speed_weight_veh + 1, _SPEED_MEMORY_VEH)
+        self.set_speed(self.speed_mps + (speed_mps - self.speed_mps) / self._speed_weight_veh)
 
     def set_speed(self, speed_mps: float) -> None:
         file_mps = self.approach.speed_mps
         self.speed_mps = min(max(speed_mps, 0.7 * file_mps), 1.3 * file_mps)
 
-    def review_detectors(self, blind_s: float) -> None:
+    def review_detectors(self, blind_s: float, now_s: int) -> None:
         """Go on with whichever detectors work."""
-        for queue in self.groups:
-            queue.review_detectors(blind_s)
-        row = advance_loops(self.approach, [queue.share for queue in self.groups])
-        loops = [self._bank.channels[number] for number in row if not self._bank.channels[number].fault]
-        self.coverage = sum(row[loop.detector.channel] for loop in loops)
+        for queue, served in zip(self.groups, self._served, strict=True):
+            if queue.line.review(blind_s):
+                queue.resting = False
+                served.spoil()
+        loops = [self.bank.channels[number] for number in self._row if self.bank.channels[number].working]
         if loops != self.loops.channels:
-            self.loops = RowCounter(self._bank, loops, self.speed_mps)
-            self.spilled, self.hidden_veh = False, 0.0
+            if any(not loop.working for loop in self.loops.channels):
+                self._forming.clear()
+                self.passing.clear()
+                for queue in self.groups:
+                    queue.forget(now_s)
+            self.loops = RowCounter(self.bank, loops, self.speed_mps)
+            rows = [self._row[loop.detector.channel] for loop in loops]
+            self.counted_shares = [sum(row[index] for row in rows) for index in range(len(self.groups))]
+            self.share_out()
+            self.spilled, self.hidden_veh, self._loops_changed = False, 0.0, True
+        self._loops_whole = len(loops) == len(self._row)
         self.loop_m = sum(loop.detector.setback_m + loop.detector.length_m for loop in loops)
         self.loop_m /= max(len(loops), 1)
         lag_s = round(self.loop_m / self.speed_mps)
@@ -110,51 +123,55 @@ class ApproachModel:
             surplus = self._forming.pop()
             if self._forming:
                 self._forming[-1] += surplus
-        counting = [] if loops else [queue for queue in self.groups if queue.stop_bars]
-        if [queue.stop_bars for queue in counting] != [row.channels for _, row in self._stop_bars]:
-            self._stop_bars = [
-                (queue, RowCounter(self._bank, queue.stop_bars, self.speed_mps / 2)) for queue in counting
-            ]
 
-    def _shape_at(self, second: int) -> float:
-        feed = self.feed
-        if feed is not None and 0 <= second - feed.shape_s < len(feed.shape):
-            return feed.shape[second - feed.shape_s]
-        return 1.0
+    def step(
+        self, now_s: int, greens: int, yellows: int, active: int, over_loops: float, connected: list[float]
+    ) -> None:
+        """One second, in which `over_loops` connected vehicles passed the loops and `connected` arrived.
 
-    def step(self, now_s: int, greens: int, yellows: int, over_loops: int, connected: list[float]) -> None:
-        """One second, in which `over_loops` connected vehicles passed the loops and `connected` arrived."""
-        prior_veh = self.flow_per_s * self._shape_at(now_s + len(self._forming))
-        guess_veh = prior_veh * (1 - self.connected_share)
+        `active` is the mask of the channels that may have news; it is all ones if a signal has changed.
+        """
+        feed, flow_per_s, unconnected = self.feed, self.flow_per_s, 1 - self.connected_share
+        counted_veh = guess_veh = 0.0
+        if self.coverage < 0.999:
+            guess_veh = unconnected * (feed.rate_at(now_s, flow_per_s) if feed else flow_per_s)
         if self.coverage:
-            self._count(now_s, prior_veh, guess_veh, over_loops)
-            arrivals_veh = self._forming.popleft()
-            counted = 0.0 if self.spilled else self.coverage
-        else:
-            arrivals_veh, counted = guess_veh, 0.0
-            for queue, row in self._stop_bars:
-                self._counted_veh += row.take(now_s, queue.leaving_veh) + row.late_veh
-                row.late_veh = 0.0
-        if self.feed is not None:
-            self.seen_veh.append(arrivals_veh * (counted > 0) + sum(connected))
-        for index, queue in enumerate(self.groups):
-            share = queue.share
-            own_veh = arrivals_veh * share
-            variance = own_veh * (counted * (1 - share + _COUNT_VARIANCE) + (1 - counted) * _GUESS_VARIANCE)
+            self._count(now_s, over_loops)
+            counted_veh = self._forming.popleft()
+        sure = bool(counted_veh) and not self.spilled
+        if feed is not None:
+            self.seen_veh.append((counted_veh if sure else 0.0) + (sum(connected) if connected else 0.0))
+        for index, (queue, of_counted, of_guessed) in enumerate(self._parts):
+            seen_veh = counted_veh * of_counted if sure else 0.0
+            if connected:
+                seen_veh += connected[index]
+            seen = seen_veh > 0.3
+            if queue.resting and not active & queue.line.mask and active >= 0 and (queue.flowing or not seen):
+                continue
+            own_veh = counted_veh * of_counted + guess_veh * of_guessed
+            variance = own_veh * _GUESS_VARIANCE
+            if sure:
+                variance += counted_veh * of_counted * (1 - of_counted + _COUNT_VARIANCE - _GUESS_VARIANCE)
             if connected:
                 own_veh += connected[index]
-            queue.step(now_s, greens, yellows, own_veh, variance)
+            queue.step(now_s, greens, yellows, own_veh, variance, seen)
 
-    def _count(self, now_s: int, prior_veh: float, guess_veh: float, over_loops: int) -> None:
+    def _expected_veh(self, now_s: int) -> float:
+        """Over the loops in this second."""
+        if self.feed is None:
+            return self.coverage * self.flow_per_s
+        return self.coverage * self.feed.rate_at(now_s + len(self._forming), self.flow_per_s)
+
+    def _count(self, now_s: int, over_loops: float) -> None:
         """Put this second's unconnected vehicles at the back of the formation region."""
-        counted_veh = self.loops.take(now_s, prior_veh * self.coverage)
+        counted_veh = 0.0 if self.loops.idle() else self.loops.take(now_s, self._expected_veh(now_s))
         self._counted_veh += counted_veh
         if self.loops.late_veh:
             self._settle_late_count(now_s)
         # The loops count connected vehicles too, and those are already known singly.
         fresh, stale = self._unmatched_veh
         if over_loops or fresh or stale:
-            due = [over_loops * self.coverage, fresh, stale]
+            due = [over_loops, fresh, stale]
             for age in (2, 1, 0):
                 matched = min(due[age], counted_veh)
                 due[age] -= matched
@@ -164,17 +181,20 @@ class ApproachModel:
                 due[0] -= matched
                 self._forming[-1] -= matched
             self._unmatched_veh = due[:2]
-        entering_veh = counted_veh * self.count_gain + guess_veh * (1 - self.coverage)
-        if self._queue_covers_loops(now_s):
+        entering_veh = counted_veh * self.count_gain
+        if (self.spilled or self.bank.on & self.loops.mask) and self._queue_covers_loops(now_s):
             # Arrivals are unseen until they creep over the loops, and must not be added again then.
             self.spilled = True
             room_veh = len(self.loops.channels) * (self.length_m - self.loop_m) / self.spacing_m
+            guess_veh = self._expected_veh(now_s) * (1 - self.connected_share)
             joining_veh = max(min(guess_veh, room_veh - self.hidden_veh), entering_veh - self.hidden_veh)
             self.hidden_veh += joining_veh - entering_veh
             entering_veh = max(joining_veh, 0.0)
         elif self.spilled:
             self._take_back(self.hidden_veh)
             self.spilled, self.hidden_veh = False, 0.0
+        elif counted_veh > 0.5:
+            self.passing.append((now_s, counted_veh))
         self._forming.append(entering_veh)
 
     def _queue_covers_loops(self, now_s: int) -> bool:
@@ -199,8 +219,8 @@ class ApproachModel:
             taken = min(forming[index], vehicles)
             forming[index] -= taken
             vehicles -= taken
-        for queue in self.groups:
-            queue.shift(-vehicles * queue.share)
+        for queue, share, _ in self._parts:
+            queue.shift(-vehicles * share)
 
     def _settle_late_count(self, now_s: int) -> None:
         """A slow table has come. Its news matters to a queue only for the time since that was last empty."""
@@ -209,77 +229,77 @@ class ApproachModel:
         if self.spilled:
             self.hidden_veh = max(self.hidden_veh - late_veh, 0.0)
             return
-        for queue in self.groups:
-            part = min((now_s - queue.cleared_s) / self._bank.period_s, 1.0)
-            queue.shift(late_veh * queue.share * part)
+        for queue, share, _ in self._parts:
+            part = min((now_s - queue.cleared_s) / self.bank.period_s, 1.0)
+            queue.shift(late_veh * share * part)
 
     def reach_m(self, queue: GroupQueue) -> float:
         """How far back the queue's last vehicle stood."""
         gone_veh = queue.departed_veh - queue.departed_before_green_veh if queue.flowing else 0.0
         return (queue.queue_veh + gone_veh) / queue.lanes * self.spacing_m if queue.queue_veh else 0.0
 
-    def unconnected_ahead(self, now_s: int, horizon_s: int) -> list[float]:
-        """Arrivals in each coming second, less the connected vehicles that are known singly."""
-        ahead = list(self._forming)
-        counted_s = len(ahead)
-        in_range_s = max(
-            round(
-                min(self.length_m, RADIO_RANGE_M - self.approach.stop_line_m) / self.speed_mps - _TRACKING_S
-            ),
-            counted_s,
-        )
-        flow, unconnected = self.flow_per_s, self.flow_per_s * (1 - self.connected_share)
-        feed = self.feed
-        if feed is not None and feed.shape and now_s >= feed.shape_s - 1:
-            first = now_s + 1 - feed.shape_s
-            near = feed.shape[first + counted_s : first + min(in_range_s, horizon_s)]
-            ahead += [unconnected * each for each in near]
-            ahead += [flow * each for each in feed.shape[first + in_range_s : first + horizon_s]]
-        ahead += [unconnected] * (in_range_s - len(ahead))
-        ahead += [flow] * (horizon_s - len(ahead))
-        del ahead[horizon_s:]
-        return ahead
+    def unconnected_ahead(self, now_s: int, horizon_s: int) -> np.ndarray:
+        """Each group's arrivals in each coming second, less the connected vehicles that are known singly."""
+        ahead = self.feed.rates(now_s, horizon_s, self.flow_per_s) if self.feed else None
+        if ahead is None:
+            ahead = np.empty(horizon_s)
+            ahead.fill(self.flow_per_s)
+        if self.connected_share:
+            range_m = min(self.length_m, RADIO_RANGE_M - self.approach.stop_line_m)
+            ahead[: max(round(range_m / self.speed_mps - _TRACKING_S), 0)] *= 1 - self.connected_share
+        rows: np.ndarray = self._shares * ahead
+        if counted_s := min(len(self._forming), horizon_s):
+            rows[:, :counted_s] = self._of_counted * list(self._forming)[:counted_s]
+            if self.coverage < 0.999:
+                rows[:, :counted_s] += self._of_guessed * ahead[:counted_s]
+        return rows
 
     @property
-    def has_counts(self) -> bool:
-        return bool(self.coverage or self._stop_bars)
+    def has_detectors(self) -> bool:
+        return bool(self.coverage) or any(queue.line.zones for queue in self.groups)
 
-    def close_cycle(self, elapsed_s: float, connected_behind_loops: int) -> Tally:
-        """What the detectors say of demand since the last call: those served, and the growth of the queue."""
-        served_veh = [
-            sum(channel.volume for channel in queue.stop_bars) + queue.merged_veh for queue in self.groups
-        ]
-        new_veh = [now - before for now, before in zip(served_veh, self._served_veh, strict=True)]
-        self._served_veh = served_veh
-        counted_veh, self._counted_veh = self._counted_veh, 0.0
-        if self.coverage:
-            coverage, stored_veh = self.coverage, self.hidden_veh + connected_behind_loops
-        else:
-            coverage = sum(queue.share for queue, _ in self._stop_bars)
-            stored_veh = sum(queue.queue_veh for queue in self.groups)
-            for queue, _ in self._stop_bars:
-                counted_veh += queue.merged_veh
-                self._served_veh[self.groups.index(queue)] -= queue.merged_veh
-                queue.merged_veh = 0.0
-        vehicles = counted_veh * self.count_gain + coverage * (stored_veh - self._stored_veh)
-        self._stored_veh = stored_veh
-        self._learn_turns(new_veh, elapsed_s)
-        return Tally(max(vehicles, 0.0), coverage * elapsed_s)
+    def close_cycle(self, now_s: int, elapsed_s: float, connected_behind_loops: int) -> Tally:
+        """What the detectors say of demand since the last call. It has no exposure if they say nothing."""
+        vehicles = exposure_s = 0.0
+        for index, (queue, served) in enumerate(zip(self.groups, self._served, strict=True)):
+            own = served.close_cycle(now_s, elapsed_s)
+            weight = 1 / queue.line.gain if own.exposure_s else 0.0
+            self.turns.on_count(index, weight * own.vehicles, weight * own.exposure_s * self.flow_per_s)
+            vehicles += weight * own.vehicles
+            exposure_s += weight * own.exposure_s * queue.share
+        self.turns.update(elapsed_s)
+        at_line = Tally(vehicles * self.count_gain, exposure_s)
+        at_loops = self._loop_tally(elapsed_s, connected_behind_loops)
+        if not at_line.exposure_s or not at_loops.exposure_s:
+            return at_loops if at_loops.exposure_s else at_line
+        if not self._loops_whole and at_line.exposure_s > at_loops.exposure_s:
+            return at_line
+        # If the two disagree, one is failing. It is the one further from what was expected.
+        line_veh, loops_veh = (each.vehicles * elapsed_s / each.exposure_s for each in (at_line, at_loops))
+        if abs(line_veh - loops_veh) > _DISAGREEMENT_VEH + _DISAGREEMENT_SHARE * min(line_veh, loops_veh):
+            expected_veh = self.flow_per_s * elapsed_s
+            if abs(line_veh - expected_veh) < abs(loops_veh - expected_veh):
+                return at_line
+        return at_loops
 
-    def _learn_turns(self, served_veh: list[float], elapsed_s: float) -> None:
-        counted = all(
-            len(queue.stop_bars) >= queue.lanes and 0 <= served <= 2 * queue.sat_flow_per_s * elapsed_s
-            for queue, served in zip(self.groups, served_veh, strict=True)
-        )
-        kept = max(1 - elapsed_s / _TURN_MEMORY_S, 0.0)
-        for turns, shares, served in zip(self.turns, self.turn_shares, served_veh, strict=True):
-            for index, share in enumerate(shares):
-                turns[index] = turns[index] * kept + _STOP_BAR_WEIGHT * served * share * counted
+    def _loop_tally(self, elapsed_s: float, connected_behind_loops: int) -> Tally:
+        """Those counted, and the growth of the queue behind the loops."""
+        self._counted_s += elapsed_s
+        if not self._loops_changed and any(loop.overdue for loop in self.loops.channels):
+            return Tally(0.0, 0.0)
+        stored_veh = self.hidden_veh + self.coverage * connected_behind_loops
+        vehicles = self._counted_veh * self.count_gain + stored_veh - self._stored_veh
+        exposure_s = 0.0 if self._loops_changed else self.coverage * self._counted_s
+        self._counted_veh = self._counted_s = 0.0
+        self._stored_veh, self._loops_changed = stored_veh, False
+        return Tally(max(vehicles, 0.0) if exposure_s else 0.0, exposure_s)
 
-    def restart(self) -> None:
+    def restart(self, now_s: int) -> None:
         """The controller was not heard for a while: start the cycle's count again."""
-        self.loops = RowCounter(self._bank, self.loops.channels, self.speed_mps)
-        self._stop_bars = []
-        self._counted_veh = 0.0
+        self.loops = RowCounter(self.bank, self.loops.channels, self.speed_mps)
+        self._counted_veh = self._counted_s = self._stored_veh = self.hidden_veh = 0.0
+        self.spilled = self._loops_changed = False
+        self.passing.clear()
         for queue in self.groups:
-            queue.restart()
+            queue.restart(now_s)
+        self._served = [ServedCount(queue) for queue in self.groups]

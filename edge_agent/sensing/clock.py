@@ -17,6 +17,9 @@ _STEP_S = 0.05
 _OFFSETS_S = np.arange(-MAX_OFFSET_S, MAX_OFFSET_S + _STEP_S / 2, _STEP_S)
 _CORE_SHARE = 0.7  # of a pulse; position error blurs its ends
 _BATCH = 8
+_MAX_POLLS = 1200
+_MAX_WAIT_S = 45.0
+_SETTLED_INTERVAL_S = 15.0  # between the passages that are used, once the offset is known
 _MEMORY_PASSAGES = 300  # so that a clock which is set or drifts is followed
 _MIN_PASSAGES = 16
 _MIN_PEAK = 8.0  # log-likelihood ratios
@@ -44,21 +47,23 @@ class ClockOffset:
         self.offset_s: float | None = None
         self.missed_share = missed_share
         self._miss_weight = _MISS_PRIOR_POLLS
-        self._polls: deque[tuple[float, int]] = deque()
+        self.wanted_s = -math.inf  # the next passage is of use from then on, by the vehicles' clock
+        self._polls: deque[tuple[float, int]] = deque(maxlen=_MAX_POLLS)
         self._waiting: deque[Passage] = deque(maxlen=256)
         self._scores = np.zeros_like(_OFFSETS_S)
         self._passages = 0
 
     def on_poll(self, time_s: float, detectors_on: int) -> None:
-        polls = self._polls
-        polls.append((time_s, detectors_on))
-        while polls[0][0] < time_s - 60:
-            polls.popleft()
+        self._polls.append((time_s, detectors_on))
         waiting = self._waiting
+        if not waiting:
+            return
         ripe_s = time_s - MAX_OFFSET_S - 2
-        if waiting and (
-            waiting[0].middle_s < ripe_s - 30 or (len(waiting) >= _BATCH and waiting[_BATCH - 1][0] < ripe_s)
+        if waiting[0][0] < ripe_s - _MAX_WAIT_S or (
+            len(waiting) >= _BATCH and waiting[_BATCH - 1][0] < ripe_s
         ):
+            while self._polls[0][0] < min(waiting[0][0], ripe_s) - MAX_OFFSET_S - 1:
+                self._polls.popleft()
             ripe = []
             while waiting and waiting[0].middle_s < ripe_s:
                 ripe.append(waiting.popleft())
@@ -66,10 +71,12 @@ class ClockOffset:
 
     def on_passage(self, passage: Passage) -> None:
         self._waiting.append(passage)
+        self.wanted_s = -math.inf if self.offset_s is None else passage.middle_s + _SETTLED_INTERVAL_S
 
     def restart(self) -> None:
         self._polls.clear()
         self._waiting.clear()
+        self.wanted_s = -math.inf
 
     def _score(self, passages: list[Passage]) -> None:
         times_s = np.array([time_s for time_s, _ in self._polls])
@@ -87,8 +94,12 @@ class ClockOffset:
             evidence = np.where(
                 lit, math.log(_HIT_ODDS / background), math.log((1 - _HIT_ODDS) / (1 - background))
             )
-            within = np.abs(_OFFSETS_S[:, None] - implied_s) < _CORE_SHARE * pulse_s / 2
-            self._scores += within @ evidence
+            # Each trial offset gains the evidence of the polls that it puts within the pulse.
+            sums = np.zeros(len(lit) + 1)
+            evidence.cumsum(out=sums[1:])
+            polled_s, half_s = -implied_s, _CORE_SHARE * pulse_s / 2
+            self._scores += sums[polled_s.searchsorted(half_s - _OFFSETS_S)]
+            self._scores -= sums[polled_s.searchsorted(-half_s - _OFFSETS_S)]
             self._scores *= 1 - 1 / _MEMORY_PASSAGES
             self._passages += 1
             if self.offset_s is not None:

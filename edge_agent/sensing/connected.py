@@ -7,12 +7,15 @@ stop is believed only if the vehicle drove up to it and the detectors do not say
 
 import math
 from collections.abc import Sequence
+from operator import mul
+
+import numpy as np
 
 from corridor.capacity import START_LOSS_S
 from corridor.geometry import turn_deg
 from edge_agent.radio import VehicleFix
 from edge_agent.sensing.approach import START_WAVE_MPS, ApproachModel
-from edge_agent.sensing.clock import ClockOffset, Passage
+from edge_agent.sensing.clock import MAX_OFFSET_S, ClockOffset, Passage
 from edge_agent.sensing.detectors import VEHICLE_LENGTH_M, Channel
 from edge_agent.sensing.queue import GroupQueue
 
@@ -20,27 +23,32 @@ _STOPPED_MPS = 1.0
 _MOVING_MPS = 4.0
 _FREE_SHARE = 0.65  # of the link's speed; a slower vehicle is still speeding up, or has met the queue
 _ACCELERATION_MPS2 = 2.0
-_SILENCE_S = 5.0
+_SILENCE_S = 7.0
 _FIRST_STOP_M = 1.0  # from the stop line to the first bumper
 _PARKED_GRACE_S = 12.0  # after the start wave should have reached it
 _NO_PROGRESS_S = 8.0
 _CORROBORATION_S = 150.0
 _MIN_HEADWAY_PLACE = 4  # nearer the front, start-up time hides the headway
-_HEADWAY_PRIOR_VEH = 400.0
+_HEADWAY_PRIOR_VEH = 150.0
 _HEADWAY_MEMORY_VEH = 3000.0
-_SPEED_GAIN = 0.02
+_MIN_CRUISE_M = 60.0  # over which a free speed is taken
+_UNIMPEDED_MPS = 9.0  # a slower vehicle can stop within any yellow
 
 
 class _Probe:
     __slots__ = (
         *("arrival_s", "counted_in", "distance_m", "group", "ignored", "loop_s", "marks", "odds", "place"),
         *("progress_m", "progress_s", "rank_veh", "settled", "speed_mps", "time_s", "top_mps", "waits_in"),
+        *("cruise_m", "cruise_s", "first_m", "first_s", "stopped_s"),
     )
 
     def __init__(self, fix: VehicleFix, time_s: float) -> None:
         self.time_s = self.progress_s = time_s
         self.distance_m = self.progress_m = fix.distance_m
         self.speed_mps = self.top_mps = fix.speed_mps
+        self.first_s, self.first_m = time_s, fix.distance_m
+        self.cruise_s = self.cruise_m = 0.0  # covered at a steady speed
+        self.stopped_s = math.inf
         self.odds: Sequence[float] = fix.group_odds
         self.arrival_s = math.inf  # when it would reach the stop line unhindered
         self.settled = False  # it has met the queue, so `arrival_s` stands
@@ -78,8 +86,12 @@ class ConnectedVehicles:
             if distance_m <= 0:
                 return
             probe = self._probes[fix.track] = self._coming[fix.track] = _Probe(fix, time_s)
-        elif probe.distance_m > distance_m and speed_mps > _MOVING_MPS:
-            self._time_detectors(probe, fix, time_s)
+        elif speed_mps > _MOVING_MPS:
+            if abs(speed_mps - probe.speed_mps) < 1.5 and not probe.settled and distance_m > _MIN_CRUISE_M:
+                probe.cruise_s += time_s - probe.time_s
+                probe.cruise_m += (time_s - probe.time_s) * speed_mps
+            if distance_m <= self._model.loop_m + 10 and fix.time_s >= self._clock.wanted_s:
+                self._time_detectors(probe, fix, time_s)
         probe.time_s, probe.distance_m, probe.speed_mps = time_s, distance_m, speed_mps
         probe.odds = fix.group_odds
         if distance_m <= 0:
@@ -101,14 +113,15 @@ class ConnectedVehicles:
             for index, queue in enumerate(self._model.groups)
             for turn, movement in enumerate(queue.group.movements)
         )
-        self._model.turns[index][turn] += 1
+        self._model.turns.seen[index][turn] += 1
 
     def _move(self, probe: _Probe) -> None:
         model = self._model
         if not probe.settled:
             free_mps, speed_mps = model.speed_mps, probe.speed_mps
             if speed_mps >= _FREE_SHARE * free_mps:
-                probe.arrival_s = probe.time_s + probe.distance_m / max((free_mps + speed_mps) / 2, free_mps)
+                pace_mps = (free_mps + speed_mps) / 2 if speed_mps > free_mps else free_mps
+                probe.arrival_s = probe.time_s + probe.distance_m / pace_mps
             elif probe.top_mps >= _FREE_SHARE * free_mps:
                 probe.settled = probe.arrival_s < math.inf
             else:
@@ -123,27 +136,25 @@ class ConnectedVehicles:
     def _time_detectors(self, probe: _Probe, fix: VehicleFix, time_s: float) -> None:
         """If the vehicle has just been over a row of detectors, tell the clock when."""
         model = self._model
-        row: Sequence[Channel] = model.loops.channels or model.main.stop_bars
+        row: Sequence[Channel] = model.loops.channels or model.main.line.zones
         if not row:
             return
         detector = row[0].detector
         middle_m = detector.setback_m + (detector.length_m - VEHICLE_LENGTH_M) / 2
         if not probe.distance_m > middle_m >= fix.distance_m or time_s - probe.time_s > 2.5:
             return
-        if probe.waits_in is None and not model.main.queue_veh and fix.speed_mps > model.speed_mps / 2:
-            model.set_speed(model.speed_mps + _SPEED_GAIN * (fix.speed_mps - model.speed_mps))
         if model.loops.channels or probe.odds[model.groups.index(model.main)] > 0.8:
             speed_mps = (probe.speed_mps + fix.speed_mps) / 2
             # Speed is known far better than position, so each of the two fixes gives its own answer.
             after_s = (middle_m - fix.distance_m) / speed_mps
             before_s = time_s - probe.time_s - (probe.distance_m - middle_m) / speed_mps
-            mask = sum(1 << (channel.detector.channel - 1) for channel in row)
+            mask = sum(channel.bit for channel in row)
             self._clock.on_passage(
                 Passage(fix.time_s - (after_s + before_s) / 2, row[0].pulse_s(speed_mps), mask)
             )
 
     def _likeliest(self, probe: _Probe) -> int:
-        return max(range(len(probe.odds)), key=probe.odds.__getitem__)
+        return probe.odds.index(max(probe.odds))
 
     def _stop(self, probe: _Probe, now_s: float) -> None:
         model = self._model
@@ -170,7 +181,8 @@ class ConnectedVehicles:
             self.ahead_veh += ahead_veh
             self.ahead_connected += queue.held
         probe.waits_in = queue
-        queue.held += 1
+        probe.stopped_s = min(probe.stopped_s, now_s)
+        queue.hold(1)
         if standing_in is queue:
             probe.rank_veh = rank_veh
             probe.place = 0.0 if queue.flowing or queue.capacity_per_s else place
@@ -187,7 +199,7 @@ class ConnectedVehicles:
 
     def _credible(self, probe: _Probe, queue: GroupQueue, rank_veh: float, now_s: float) -> bool:
         model = self._model
-        empty = queue.sees_presence and all(channel.idle_s(now_s) > 3 for channel in queue.stop_bars)
+        empty = queue.line.sees_presence and queue.line.idle_s(now_s) > 3
         if empty and probe.distance_m > 3 * model.spacing_m:
             return False
         if model.coverage and probe.distance_m > model.loop_m + 5 * model.spacing_m:
@@ -232,6 +244,7 @@ class ConnectedVehicles:
         index = self._likeliest(probe)
         queue = model.groups[index]
         self.crossed += 1
+        self._time_passage(probe, queue, now_s)
         if not probe.marks:
             probe.arrival_s, probe.ignored = now_s, False
             return
@@ -245,9 +258,23 @@ class ConnectedVehicles:
                     index, probe.place, probe.time_s + probe.distance_m / max(probe.speed_mps, 1)
                 )
 
+    def _time_passage(self, probe: _Probe, queue: GroupQueue, now_s: float) -> None:
+        """Its free speed and its delay, now that it has crossed the stop line."""
+        model = self._model
+        if probe.cruise_m > _MIN_CRUISE_M and probe.cruise_m > _FREE_SHARE * model.speed_mps * probe.cruise_s:
+            model.on_free_speed(probe.cruise_m / probe.cruise_s)
+        if probe.stopped_s < queue.ended_s - 5 < now_s - 15:
+            queue.overflowed_s = now_s
+        if probe.first_m > min(_MIN_CRUISE_M, model.length_m / 2) and not probe.ignored:
+            free_mps = model.speed_mps
+            lost_s = probe.time_s - probe.first_s - (probe.first_m - probe.distance_m) / free_mps
+            lost_s += max(free_mps - probe.speed_mps, 0.0) ** 2 / (2 * _ACCELERATION_MPS2 * free_mps)
+            queue.sums.timed_veh += 1
+            queue.sums.timed_delay_veh_s += max(lost_s, 0.0)
+
     def _learn_headway(self, index: int, place: float, crossed_s: float) -> None:
         queue = self._model.groups[index]
-        headway_s = (crossed_s - queue.green_start_s - START_LOSS_S) / place
+        headway_s = (crossed_s - queue.green_start_s - START_LOSS_S) / (place - 0.5)  # by its front
         file_s = queue.lanes * 3600 / queue.group.sat_flow_vph
         if queue.rival is None and 0.6 * file_s < headway_s < 1.5 * file_s:
             self._headway_weights[index] = min(self._headway_weights[index] + place, _HEADWAY_MEMORY_VEH)
@@ -258,17 +285,22 @@ class ConnectedVehicles:
     @staticmethod
     def _release(probe: _Probe) -> None:
         if probe.waits_in is not None:
-            probe.waits_in.held -= 1
+            probe.waits_in.hold(-1)
             probe.waits_in = None
 
-    def step(self, now_s: int, greens: int, yellows: int) -> None:
+    def step(self, now_s: int, greens: int, yellows: int, active: int) -> None:
         """Move the approach on by one second, with the connected vehicles that arrive in it."""
-        over_loops = 0
+        if not now_s % 3 and self._probes:
+            self._forget(now_s)
+        if not self._coming:
+            self._model.step(now_s, greens, yellows, active, 0, [])
+            return
+        over_loops = 0.0
         arriving: list[_Probe] = []
         done = []
         for track, probe in self._coming.items():
             if probe.loop_s <= now_s:
-                over_loops += 1
+                over_loops += sum(map(mul, probe.odds, self._model.counted_shares))
                 probe.loop_s = math.nan
             if probe.marks:
                 if not probe.loop_s > 0 or probe.distance_m <= 0:
@@ -280,22 +312,20 @@ class ConnectedVehicles:
         connected = (
             [sum(odds) for odds in zip(*(probe.odds for probe in arriving), strict=True)] if arriving else []
         )
-        self._model.step(now_s, greens, yellows, over_loops, connected)
+        self._model.step(now_s, greens, yellows, active, over_loops, connected)
         for probe in arriving:
             self.arrived += 1
             probe.counted_in, probe.settled = probe.odds, True
             probe.marks = [queue.arrived_veh for queue in self._model.groups]
             if probe.waits_in is not None and not math.isnan(probe.rank_veh):
                 self._place(probe, self._model.groups.index(probe.waits_in))
-        if now_s % 2:
-            self._forget(now_s)
 
     def _forget(self, now_s: float) -> None:
         """Drop vehicles that have gone silent, and stop waiting for those that sit through a green."""
-        silent = []
+        silent, limit_s = [], _SILENCE_S + abs(self._clock.offset_s or 0.0)
         for track, probe in self._probes.items():
             queue = probe.waits_in
-            if abs(now_s - probe.time_s) > _SILENCE_S + abs(self._clock.offset_s or 0.0):
+            if abs(now_s - probe.time_s) > limit_s:
                 silent.append(track)
             elif queue is not None and queue.flowing and probe.speed_mps < _STOPPED_MPS:
                 due_s = queue.green_start_s + probe.distance_m / START_WAVE_MPS + _PARKED_GRACE_S
@@ -306,19 +336,28 @@ class ConnectedVehicles:
             self._release(self._probes.pop(track))
             self._coming.pop(track, None)
 
-    def add_arrivals(self, rows: list[list[float]], now_s: int) -> None:
+    def add_arrivals(self, rows: np.ndarray, now_s: int) -> None:
         """Add each vehicle that is on its way to its groups' arrivals, in the second in which it is due."""
-        horizon_s = len(rows[0])
+        horizon_s = rows.shape[1]
         for probe in self._coming.values():
             due_s = probe.arrival_s - now_s
             if due_s <= horizon_s and not probe.marks and not probe.ignored:
                 second = math.ceil(due_s) - 1 if due_s > 0 else 0
-                for row, odds in zip(rows, probe.odds, strict=True):
-                    row[second] += odds
+                for index, odds in enumerate(probe.odds):
+                    if odds > 0.01:
+                        rows[index, second] += odds
+
+    def unimpeded(self, index: int) -> list[tuple[float, float]]:
+        """For each vehicle that moves fast: when it would reach the stop line, and its odds for this group."""
+        return [
+            (probe.time_s + probe.distance_m / probe.speed_mps, probe.odds[index])
+            for probe in self._probes.values()
+            if probe.speed_mps > _UNIMPEDED_MPS and not probe.ignored
+        ]
 
     def behind_loops(self) -> int:
         """Connected vehicles that are in the queues, and have not reached the advance loops."""
         return sum(bool(probe.marks) and probe.loop_s > 0 for probe in self._coming.values())
 
     def tracked(self, now_s: float) -> int:
-        return sum(abs(now_s - probe.time_s) <= 2 * _SILENCE_S for probe in self._probes.values())
+        return sum(abs(now_s - probe.time_s) <= _SILENCE_S + MAX_OFFSET_S for probe in self._probes.values())

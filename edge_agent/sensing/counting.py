@@ -17,6 +17,8 @@ class RowCounter:
     def __init__(self, bank: DetectorBank, channels: Sequence[Channel], speed_mps: float) -> None:
         self._bank = bank
         self.channels = list(channels)
+        self.mask = sum(channel.bit for channel in channels)
+        self._tabled = False
         self._pulse_s = min((channel.pulse_s(speed_mps) for channel in channels), default=1.0)
         self._volume = sum(channel.volume for channel in channels)
         self._edges = sum(channel.edges for channel in channels)
@@ -26,6 +28,14 @@ class RowCounter:
         self._guessed_s = 0
         self._caught_veh = self._passed_veh = 0.0
         self.late_veh = 0.0  # how far the last table was above the first count; the reader clears it
+
+    def idle(self) -> bool:
+        """Whether this second's table has come and is empty. If so, there is nothing to `take`."""
+        bank = self._bank
+        if self._tabled and bank.tabled_s == self._tabled_s + 1 and not bank.active & self.mask:
+            self._tabled_s += 1
+            return True
+        return False
 
     def take(self, now_s: float, expected_veh: float) -> float:
         """Vehicles in the last second. `expected_veh` stands in for those that cannot have been seen."""
@@ -41,11 +51,12 @@ class RowCounter:
         seen, self._volume, self._edges = edges - self._edges, volume, edges
         if counted > 1:
             counted = min(counted, len(self.channels) * (MAX_LANE_FLOW_PER_S * new_s + 1))
-        if tabled and bank.prompt(now_s):
+        self._tabled = tabled and bank.prompt(now_s)
+        if self._tabled:
             # A second with no table is filled in, and the filling taken back if the table was only late.
             counted += (1 - new_s) * expected_veh - self._owed_veh
-            self._owed_veh = max(-counted, 0.0)
-            return max(counted, 0.0)
+            self._owed_veh = -counted if counted < 0 else 0.0
+            return counted if counted > 0 else 0.0
 
         catch = min(self._pulse_s / bank.poll_interval_s, 1.0)
         catch = (self._caught_veh + catch * _CATCH_PRIOR_VEH) / (self._passed_veh + _CATCH_PRIOR_VEH)
@@ -74,24 +85,25 @@ def _farthest_loops(group: LaneGroup) -> list[Detector]:
     return list({detector.lane: detector for detector in loops}.values())
 
 
-def advance_loops(approach: Approach, shares: Sequence[float]) -> dict[int, float]:
-    """A row of loops that counts no vehicle twice: for each channel, its share of the approach's traffic."""
+def advance_loops(approach: Approach) -> dict[int, list[float]]:
+    """A row of loops that counts no vehicle twice: for each channel, its share of each lane group's traffic."""
     groups = approach.lane_groups
     loops = [_farthest_loops(group) for group in groups]
     full = [index for index, group in enumerate(groups) if group.bay_lanes < group.lanes]
     setback_m = min((loop.setback_m for index in full for loop in loops[index]), default=0.0)
-    carried = {index: shares[index] for index in full}
+    carried = {index: {index} for index in full}
     for index, group in enumerate(groups):
         if index not in full:
             feeder = min(full, key=lambda other: abs(other - index), default=index)
             if feeder != index and loops[feeder] and group.bay_length_m <= setback_m:
-                carried[feeder] += shares[index]
+                carried[feeder].add(index)
             else:
-                carried[index] = shares[index]
+                carried[index] = {index}
     row = {}
-    for index, share in carried.items():
+    for index, members in carried.items():
         group = groups[index]
         for loop in loops[index]:
             behind_bay = index in full and loop.setback_m >= group.bay_length_m
-            row[loop.channel] = share / max(group.lanes - group.bay_lanes * behind_bay, len(loops[index]))
+            lanes = max(group.lanes - group.bay_lanes * behind_bay, len(loops[index]))
+            row[loop.channel] = [(each in members) / lanes for each in range(len(groups))]
     return row

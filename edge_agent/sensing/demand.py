@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 MAX_FLOW_PER_S = 8.0
-_STORIES = 24
+_STORIES = 16
 _SMALL_FLOW_PER_S = 30 / 3600  # lets an approach with no traffic on file gain some
 # Standard deviations are shares of the flow. Drift is in an hour; jump rates are per hour.
-_START_SD = 0.06
-_START_STORIES = ((0.55, 0.0, 0.0), (0.35, 0.5, 0.0), (0.1, 0.5, 0.4))  # odds, shared sd, own sd
+_JUMP_OWN_SD = 0.06
+_START_STORIES = ((0.55, 0.0, 0.15), (0.35, 0.5, 0.15), (0.1, 0.5, 0.4))  # odds, shared sd, own sd
 _SHARED_DRIFT_SD = 0.10
 _OWN_DRIFT_SD = 0.07
 _SHARED_JUMP_SD, _SHARED_JUMPS_PER_H = 0.4, 1.5
@@ -38,9 +38,7 @@ class DemandFilter:
         scale = np.array(flows_per_s) + _SMALL_FLOW_PER_S
         self._odds = np.array([odds for odds, _, _ in _START_STORIES])
         self._means = np.tile(flows_per_s, (len(_START_STORIES), 1)).astype(float)
-        self._covariances = np.array(
-            [_spread(scale, shared, max(own, _START_SD)) for _, shared, own in _START_STORIES]
-        )
+        self._covariances = np.array([_spread(scale, shared, own) for _, shared, own in _START_STORIES])
 
     def update(self, tallies: Sequence[Tally], elapsed_s: float) -> None:
         """Take one cycle's counts. Less than a cycle would mistake a platoon for a change of demand."""
@@ -62,13 +60,20 @@ class DemandFilter:
         self._covariances = (covariances + covariances.transpose(0, 2, 1)) / 2
         self.flows_per_s = (self._odds @ self._means).tolist()
 
+    def variances(self) -> list[float]:
+        apart = self._means - self.flows_per_s
+        variances: list[float] = (
+            self._odds @ (self._covariances.diagonal(axis1=1, axis2=2) + apart**2)
+        ).tolist()
+        return variances
+
     def _branch(self, hours: float) -> None:
         """Add the stories in which demand has just jumped."""
         mean = self._odds @ self._means
         apart = self._means - mean
         merged = np.einsum("s,sij->ij", self._odds, self._covariances) + (apart.T * self._odds) @ apart
         scale = mean + _SMALL_FLOW_PER_S
-        jumps = [_spread(scale, _SHARED_JUMP_SD, _START_SD)]
+        jumps = [_spread(scale, _SHARED_JUMP_SD, _JUMP_OWN_SD)]
         jumps += [np.diag(row) for row in np.diag((_OWN_JUMP_SD * scale) ** 2)]
         odds = hours * np.array([_SHARED_JUMPS_PER_H] + [_OWN_JUMPS_PER_H] * len(mean))
         drift = hours * _spread(scale, _SHARED_DRIFT_SD, _OWN_DRIFT_SD)

@@ -3,10 +3,12 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from typing import cast
 
 import msgspec
 import numpy as np
 
+from corridor.capacity import stop_loss_s
 from corridor.model import Corridor
 from corridor.plan import phase_mask
 from edge_agent.observations import ControllerSample, Outlook
@@ -18,13 +20,16 @@ from edge_agent.sensing.connected import ConnectedVehicles
 from edge_agent.sensing.demand import DemandFilter, Tally
 from edge_agent.sensing.detectors import DetectorBank
 from edge_agent.sensing.forecast import Greens, queue_series, standing_queue
-from edge_agent.sensing.health import DetectorWatch
+from edge_agent.sensing.health import ABSENT, DetectorWatch
+from edge_agent.sensing.measures import CycleSums, added
 from edge_agent.sensing.outflow import REPORT_INTERVAL_S, Outflow
 from edge_agent.sensing.penetration import Penetration
 from edge_agent.sensing.queue import GroupQueue
 from edge_agent.sensing.settings import SensingSettings
+from edge_agent.sensing.unimpeded import FAST_MPS, unimpeded_veh
 from edge_agent.sensing.upstream import UpstreamFeed
-from protocols.messages import INTENT_STEP_S, MAX_STEPS, Discharge, GroupForecast, SensingHealth
+from protocols.messages import MAX_STEPS, Discharge, GroupForecast, SensingHealth
+from protocols.messages.forecast import Measured
 
 _STALE_S = 5.0  # without a poll, the signal's state is unknown
 _REVIEW_S = 20
@@ -49,15 +54,23 @@ class TrafficEstimator:
         self._penetration = Penetration()
         self._models = [ApproachModel(each, self._bank, settings.jam_spacing_m) for each in signal.approaches]
         self._probes = {model.approach.id: ConnectedVehicles(model, self._clock) for model in self._models}
-        self._watches = [DetectorWatch(model, self._bank) for model in self._models]
+        self._watch = DetectorWatch(self._models)
+        self._groups = [(model, queue) for model in self._models for queue in model.groups]
+        self._fast = {
+            queue
+            for model, queue in self._groups
+            if model.approach.speed_mps > FAST_MPS and queue.group.main_movement.turn == "through"
+        }
         self._demand = DemandFilter([model.flow_per_s for model in self._models])
         self._outflow = Outflow(self._models)
         self._own_nodes = {node.id for node in signal.nodes}
-        self._owners = {node: owner.id for node, owner in corridor.node_owners().items()}
-        feeding = {
-            self._owners.get(each.from_node) for each in signal.approaches if each.from_node is not None
-        }
-        self.upstream_signals = tuple(sorted(each for each in feeding if each not in (None, signal_id)))
+        owners = {node: owner.id for node, owner in corridor.node_owners().items()}
+        self._feeds: dict[tuple[int, int], list[UpstreamFeed]] = {}  # by the signal upstream, and our node
+        for model in self._models:
+            if model.feed is not None and model.approach.from_node in owners:
+                link = owners[model.approach.from_node], signal.node_of(model.approach)
+                self._feeds.setdefault(link, []).append(model.feed)
+        self.upstream_signals = tuple(sorted({source for source, _ in self._feeds} - {signal_id}))
         for model in self._models:
             for queue in model.groups:
                 queue.rival = self._rival(model, queue)
@@ -75,7 +88,14 @@ class TrafficEstimator:
         self._reviewed_s = self._cycle_start_s = self._reported_s = 0
         self._reviewed_bsms = 0
         self._bsm_per_s = 0.0
-        self._heard_share = 0.0
+        self._heard_share = self._blind_s = 0.0
+        self._stepped = (-1, -1)
+        self._flow_variances = self._demand.variances()
+        self._totals: dict[str, Measured] = {}
+        self._green_marks_s = [0.0] * len(self._groups)
+        self._watched: set[GroupQueue] = set()  # those that have a source
+        self._watched_all_cycle: set[GroupQueue] = set()
+        self._review_detectors()
 
     def _rival(self, model: ApproachModel, queue: GroupQueue) -> GroupQueue | None:
         """The through traffic that a turn must give way to, when it is not protected."""
@@ -118,38 +138,27 @@ class TrafficEstimator:
         self._bank.restart(sample.time_s)
         self._clock.restart()
         self._outflow.restart()
+        self._heard_s = min(self._heard_s, sample.time_s)
+        self._blind_s = self._bank.poll_interval_s
+        self._review_detectors()
         for model in self._models:
-            model.restart()
-            model.review_detectors(self._bank.poll_interval_s)
+            model.restart(self._second)
             self._probes[model.approach.id].arrived = 0
+        self._green_marks_s = [queue.green_s(self._second) for _, queue in self._groups]
+        self._watched_all_cycle = set(self._watched)
 
     def on_discharge(self, discharge: Discharge, now_s: float) -> None:
         if discharge.corridor != self._corridor_id or discharge.signal not in self.upstream_signals:
             return
+        intent = discharge.intent
         for node, hundredths in discharge.hundredths_veh.items():
-            if node not in self._own_nodes or not hundredths:
-                continue
-            if not -2 <= now_s - discharge.start_s - len(hundredths) <= 2 * _STALE_S:
-                self._counters["discharges_stale"] += 1
-                return
-            intent = discharge.intent
-            if intent and node in intent.hundredths_veh and abs(now_s - intent.start_s) <= 2 * _STALE_S:
-                planned = np.repeat(intent.hundredths_veh[node], INTENT_STEP_S) / (100 * INTENT_STEP_S)
-                for feed, _ in self._feeds(discharge.signal, node):
-                    feed.on_plan(round(intent.start_s), planned)
-            self._feed(discharge.signal, node, round(discharge.start_s), [each / 100 for each in hundredths])
-
-    def _feeds(self, source: int, node: int) -> Iterator[tuple[UpstreamFeed, ApproachModel]]:
-        for model in self._models:
-            approach = model.approach
-            if model.feed is None or approach.from_node is None or self._signal.node_of(approach) != node:
-                continue
-            if self._owners.get(approach.from_node) == source:
-                yield model.feed, model
-
-    def _feed(self, source: int, node: int, start_s: int, vehicles: Sequence[float]) -> None:
-        for feed, model in self._feeds(source, node):
-            feed.on_departures(start_s, vehicles, model.flow_per_s)
+            for feed in self._feeds.get((discharge.signal, node), ()) if hundredths else ():
+                if not -2 <= now_s - discharge.start_s - len(hundredths) <= 2 * _STALE_S:
+                    self._counters["discharges_stale"] += 1
+                    return
+                if intent and node in intent.hundredths_veh and abs(now_s - intent.start_s) <= 2 * _STALE_S:
+                    feed.on_plan(round(intent.start_s), intent.hundredths_veh[node])
+                feed.on_departures(round(discharge.start_s), [each / 100 for each in hundredths])
 
     def advance(self, now_s: float) -> None:
         self._tracker.advance(now_s)
@@ -163,25 +172,29 @@ class TrafficEstimator:
             offset_s = self._receipt_offset_s if self._clock.offset_s is None else self._clock.offset_s
             for fix in fixes:
                 self._probes[fix.approach].on_fix(fix, fix.time_s - offset_s, now_s)
-        while self._second + 1 <= min(now_s, self._polled_s + _STALE_S):
+        while self._second + 1 <= now_s and self._second + 1 <= self._polled_s + _STALE_S:
             self._step()
 
     def _step(self) -> None:
         self._second = second = self._second + 1
-        greens, yellows = self._shown
-        self._shown = self._showing
+        greens, yellows = shown = self._shown
+        active = self._bank.active if shown == self._stepped else -1
+        self._stepped, self._shown = shown, self._showing
         for probes in self._probes.values():
-            probes.step(second, greens, yellows)
+            probes.step(second, greens, yellows, active)
+        self._bank.active = 0
         self._outflow.step()
         if len(self._own_nodes) > 1 and second % REPORT_INTERVAL_S == 0:
             for node, recent in self._outflow.recent.items():
-                self._feed(self._signal.id, node, second - len(recent), list(recent))
+                for feed in self._feeds.get((self._signal.id, node), ()):
+                    feed.on_departures(second - len(recent), list(recent))
         cycle_s = second - self._cycle_start_s
         green_ended = greens & self._cycle_mask and not self._shown[0] & self._cycle_mask
-        if cycle_s >= _MAX_CYCLE_S or (green_ended and cycle_s >= _MIN_CYCLE_S):
-            self._close_cycle(cycle_s)
-        if second - self._reviewed_s >= _REVIEW_S:
+        closing = cycle_s >= _MAX_CYCLE_S or (green_ended and cycle_s >= _MIN_CYCLE_S)
+        if second - self._reviewed_s >= (_REVIEW_S / 2 if closing else _REVIEW_S):
             self._review(second - self._reviewed_s)
+        if closing:
+            self._close_cycle(cycle_s)
 
     def _review(self, elapsed_s: int) -> None:
         """Check the sources."""
@@ -190,28 +203,46 @@ class TrafficEstimator:
         self._bsm_per_s, self._reviewed_bsms = (bsms - self._reviewed_bsms) / elapsed_s, bsms
         flow_per_s = sum(model.flow_per_s for model in self._models)
         self._heard_share = self._penetration.heard_share(second - self._heard_s, flow_per_s)
-        blind_s = 0.0 if self._bank.prompt(second) else self._bank.poll_interval_s
-        for model, watch, probes in zip(self._models, self._watches, self._probes.values(), strict=True):
-            watch.review(second, elapsed_s, self._shown[0], probes.crossed)
+        heard_before, blind_before_s = self._models[0].connected_share >= _MIN_PENETRATION, self._blind_s
+        self._blind_s = 0.0 if self._bank.prompt(second) else round(self._bank.poll_interval_s, 1)
+        crossed = [probes.crossed for probes in self._probes.values()]
+        changed = self._watch.review(second, elapsed_s, self._bank.period_s, crossed)
+        for model, probes in zip(self._models, self._probes.values(), strict=True):
             probes.crossed = 0
             model.connected_share = self._heard_share
             model.count_gain = 1 / (1 - self._clock.missed_share)
-            model.review_detectors(blind_s)
+        if (
+            changed
+            or self._blind_s != blind_before_s
+            or heard_before != (self._heard_share >= _MIN_PENETRATION)
+        ):
+            self._review_detectors()
+
+    def _review_detectors(self) -> None:
+        """Go on with the sources that work, and note which groups they watch."""
+        self._watched.clear()
+        for model in self._models:
+            model.review_detectors(self._blind_s, self._second)
+            for queue, counted in zip(model.groups, model.counted_shares, strict=True):
+                if queue.line.zones or counted or self._heard_share >= _MIN_PENETRATION:
+                    self._watched.add(queue)
+        self._watched_all_cycle &= self._watched
 
     def _close_cycle(self, cycle_s: int) -> None:
         """Learn from the cycle that has ended."""
-        self._cycle_start_s = self._second
+        self._cycle_start_s = second = self._second
         tallies = []
         connected = vehicles = 0.0
         for model, probes in zip(self._models, self._probes.values(), strict=True):
-            tally = model.close_cycle(cycle_s, probes.behind_loops())
-            if model.has_counts:
+            tally = model.close_cycle(second, cycle_s, probes.behind_loops())
+            if tally.exposure_s:
                 connected += probes.arrived * tally.exposure_s / cycle_s
                 vehicles += tally.vehicles
             else:
                 connected += _STOP_WEIGHT * probes.ahead_connected + _FILE_WEIGHT * probes.arrived
                 vehicles += _STOP_WEIGHT * probes.ahead_veh + _FILE_WEIGHT * model.flow_per_s * cycle_s
                 heard = self._heard_share >= _MIN_PENETRATION
+                heard = heard and not model.has_detectors  # or their count, when it comes, has these too
                 tally = Tally(probes.arrived * heard, self._heard_share * cycle_s * heard)
             probes.arrived, probes.ahead_connected, probes.ahead_veh = 0, 0.0, 0.0
             tallies.append(tally)
@@ -221,37 +252,49 @@ class TrafficEstimator:
             model.flow_per_s = flow_per_s
             model.share_out()
             if model.feed is not None:
-                model.feed.review(self._second, cycle_s, list(model.seen_veh)[-cycle_s:])
+                free_travel_s = model.approach.length_m / model.speed_mps
+                model.feed.review(second, cycle_s, list(model.seen_veh)[-cycle_s:], free_travel_s)
+        self._flow_variances = self._demand.variances()
         self._outflow.share_out()
+        self._add_to_totals(second - cycle_s, second)
 
-    def _arrivals(self, horizon_s: int) -> Iterator[tuple[ApproachModel, list[list[float]]]]:
+    def _add_to_totals(self, start_s: int, end_s: int) -> None:
+        for index, (model, queue) in enumerate(self._groups):
+            sums, queue.sums = queue.sums, CycleSums()
+            sums.green_s = queue.green_s(end_s) - self._green_marks_s[index]
+            self._green_marks_s[index] += sums.green_s
+            sums.served_veh *= model.count_gain if queue.line.zones else 1.0
+            if queue in self._watched_all_cycle:
+                name, stop_s = queue.group.id, stop_loss_s(model.speed_mps)
+                self._totals[name] = added(self._totals.get(name), sums, start_s, end_s, stop_s)
+        self._watched_all_cycle = set(self._watched)
+
+    def _arrivals(self, horizon_s: int) -> Iterator[tuple[ApproachModel, ConnectedVehicles, np.ndarray]]:
         """For each approach, the arrivals of each of its groups in each coming second."""
         for model, probes in zip(self._models, self._probes.values(), strict=True):
-            ahead = model.unconnected_ahead(self._second, horizon_s)
-            rows: list[list[float]] = (model.shares * np.fromiter(ahead, float, len(ahead))).tolist()
+            rows = model.unconnected_ahead(self._second, horizon_s)
             probes.add_arrivals(rows, self._second)
-            yield model, rows
+            yield model, probes, rows
 
-    def _age_s(self, model: ApproachModel, queue: GroupQueue, now_s: float) -> float:
+    def _age_s(self, queue: GroupQueue, now_s: float) -> float:
         """Time since a source last spoke for the group. Without polls even the signal's state is unknown."""
         polled_s = abs(now_s - self._polled_s)
-        if model.coverage or queue.stop_bars or self._heard_share >= _MIN_PENETRATION:
-            return polled_s
-        return max(polled_s, now_s - self._heard_s, 2 * _STALE_S)
+        return polled_s if queue in self._watched else max(polled_s, now_s - self._heard_s, 2 * _STALE_S)
 
     def outlook(self, now_s: float, horizon_s: int) -> dict[str, Outlook]:
-        """Each group's point queue and arrivals."""
-        outlook = {}
-        for model, rows in self._arrivals(max(horizon_s, 1)):
-            for queue, row in zip(model.groups, rows, strict=True):
-                valid = self._age_s(model, queue, now_s) <= _STALE_S
+        """Each group's point queue and arrivals. An invalid group's are those of its usual flow."""
+        outlook, polled = {}, abs(now_s - self._polled_s) <= _STALE_S
+        for model, probes, rows in self._arrivals(max(horizon_s, 1)):
+            for index, queue in enumerate(model.groups):
+                queue_veh, flow_per_s = queue.queue_veh, queue.flow_per_s
                 outlook[queue.group.id] = Outlook(
-                    valid,
-                    queue.queue_veh,
-                    row,
-                    queue.flow_per_s * 3600,
+                    polled and queue in self._watched,
+                    queue_veh,
+                    cast(Sequence[float], rows[index]),
+                    flow_per_s * 3600,
                     queue.sat_flow_per_s * 3600,
-                    min(self._second - queue.cleared_s, queue.queue_veh / max(queue.flow_per_s, 0.01)),
+                    queue_veh and min(self._second - queue.cleared_s, queue_veh / max(flow_per_s, 0.01)),
+                    unimpeded_veh(model, probes, index, now_s) if queue in self._fast else (),
                 )
         return outlook
 
@@ -259,31 +302,41 @@ class TrafficEstimator:
         """Each group's standing queue: the first figure of a forecast, without the rest."""
         return {
             queue.group.id: standing_queue(model, queue, row)
-            for model, rows in self._arrivals(horizon_s)
+            for model, _, rows in self._arrivals(max(horizon_s, 1))
             for queue, row in zip(model.groups, rows, strict=True)
         }
 
+    def _flow_sds_vph(self) -> Iterator[float]:
+        for model, variance in zip(self._models, self._flow_variances, strict=True):
+            for index, queue in enumerate(model.groups):
+                own = variance * queue.share**2 + model.turns.variance(index) * queue.flow_per_s**2
+                yield min(3600 * math.sqrt(own), _MAX_AMOUNT)
+
     def forecast(self, now_s: float, greens: Greens, horizon_s: int) -> tuple[GroupForecast, ...]:
         """`greens` gives each phase's expected greens, as start and end, with any that is showing now."""
+        arrivals = np.concatenate([rows for *_, rows in self._arrivals(min(max(horizon_s, 1), MAX_STEPS))])
+        standing = [standing_queue(*pair, row) for pair, row in zip(self._groups, arrivals, strict=True)]
+        tenths = _whole(10 * queue_series(self._groups, standing, arrivals, greens, self._second))
+        # Round the running total, not each value, or a light flow would round away to nothing.
+        hundredths = _whole(np.diff(np.rint(100 * arrivals.cumsum(axis=1)), prepend=0.0))
         forecasts = []
-        for model, rows in self._arrivals(min(max(horizon_s, 1), MAX_STEPS)):
-            for queue, row in zip(model.groups, rows, strict=True):
-                standing_veh = standing_queue(model, queue, row)
-                series = queue_series(model, queue, standing_veh, row, greens, self._second)
-                age_s = self._age_s(model, queue, now_s)
-                forecasts.append(
-                    GroupForecast(
-                        group=queue.group.id,
-                        valid=age_s <= _STALE_S,
-                        age_s=round(min(age_s, _MAX_AMOUNT), 1),
-                        queue_veh=round(standing_veh, 1),
-                        queue_sd_veh=round(min(math.sqrt(queue.variance), queue.storage_veh), 1),
-                        flow_vph=round(queue.flow_per_s * 3600, 1),
-                        sat_flow_vph=round(queue.sat_flow_per_s * 3600, 1),
-                        queue_tenths_veh=_scaled(series, 10),
-                        arrivals_hundredths_veh=_scaled_sums(row, 100),
-                    )
+        for index, ((_, queue), sd_vph) in enumerate(zip(self._groups, self._flow_sds_vph(), strict=True)):
+            age_s = self._age_s(queue, now_s)
+            forecasts.append(
+                GroupForecast(
+                    group=queue.group.id,
+                    valid=age_s <= _STALE_S,
+                    age_s=round(min(age_s, _MAX_AMOUNT), 1),
+                    queue_veh=round(standing[index], 1),
+                    queue_sd_veh=round(min(math.sqrt(queue.variance), queue.storage_veh), 1),
+                    flow_vph=round(queue.flow_per_s * 3600, 1),
+                    flow_sd_vph=round(sd_vph, 1),
+                    sat_flow_vph=round(queue.sat_flow_per_s * 3600, 1),
+                    queue_tenths_veh=tuple(tenths[index]),
+                    arrivals_hundredths_veh=tuple(hundredths[index]),
+                    measured=self._totals.get(queue.group.id),
                 )
+            )
         return tuple(forecasts)
 
     def discharge(self, now_s: float) -> Discharge | None:
@@ -316,7 +369,8 @@ class TrafficEstimator:
     def mark_absent(self, channels: Iterable[int]) -> None:
         """These channels are known to give no data. Each is taken up again if it does."""
         for number in self._bank.channels.keys() & channels:
-            self._bank.channels[number].fault = "absent"
+            self._bank.channels[number].fault = ABSENT
+        self._review_detectors()
 
     def health(self) -> SensingHealth:
         share, offset_s = self._penetration.share, self._clock.offset_s
@@ -353,10 +407,6 @@ class TrafficEstimator:
         self._outflow.share_out()
 
 
-def _scaled(values: np.ndarray, scale: int) -> tuple[int, ...]:
-    return tuple(np.rint(values * scale).clip(0, _MAX_AMOUNT).astype(int).tolist())
-
-
-def _scaled_sums(values: Sequence[float], scale: int) -> tuple[int, ...]:
-    """Round the running total, not each value, or a light flow would round away to nothing."""
-    return _scaled(np.diff(np.rint(np.cumsum([0.0, *values]) * scale)), 1)
+def _whole(values: np.ndarray) -> list[list[int]]:
+    rows: list[list[int]] = np.rint(values).clip(0, _MAX_AMOUNT).astype(int).tolist()
+    return rows

@@ -17,6 +17,8 @@ Share = Annotated[float, Meta(ge=0, le=1)]
 class LearnedGroup(Struct, frozen=True):
     sat_flow_vph: Amount
     turns: dict[str, Amount]  # vehicles seen to make each turn, fading with time
+    counted_veh: Amount = 0.0  # at its stop line, fading likewise
+    among_veh: Amount = 0.0  # the approach's traffic in that time
 
 
 class LearnedApproach(Struct, frozen=True):
@@ -58,8 +60,10 @@ def of_approach(model: ApproachModel) -> LearnedApproach:
         queue.group.id: LearnedGroup(
             queue.sat_flow_per_s * 3600,
             {movement.turn: seen for movement, seen in zip(queue.group.movements, turns, strict=True)},
+            model.turns.counted_veh[index],
+            model.turns.among_veh[index],
         )
-        for queue, turns in zip(model.groups, model.turns, strict=True)
+        for index, (queue, turns) in enumerate(zip(model.groups, model.turns.seen, strict=True))
     }
     return LearnedApproach(model.speed_mps, model.feed.travel_s if model.feed else None, groups)
 
@@ -69,8 +73,11 @@ def restore_approach(model: ApproachModel, learned: LearnedApproach) -> None:
     model.set_speed(learned.speed_mps)
     if model.feed is not None and learned.travel_s is not None:
         model.feed.set_travel_time(learned.travel_s)
-    for queue, turns in zip(model.groups, model.turns, strict=True):
+    turns = model.turns
+    for index, queue in enumerate(model.groups):
         if group := learned.groups.get(queue.group.id):
             queue.set_sat_flow(group.sat_flow_vph / 3600)
-            turns[:] = [group.turns.get(movement.turn, 0.0) for movement in queue.group.movements]
+            turns.seen[index] = [group.turns.get(movement.turn, 0.0) for movement in queue.group.movements]
+            turns.counted_veh[index], turns.among_veh[index] = group.counted_veh, group.among_veh
+    turns.update(0.0)
     model.share_out()

@@ -20,7 +20,7 @@ class Outflow:
     def share_out(self) -> None:
         self._sources = {}
         for model in self._models:
-            for queue, shares in zip(model.groups, model.turn_shares, strict=True):
+            for queue, shares in zip(model.groups, model.turns.within, strict=True):
                 for movement, share in zip(queue.group.movements, shares, strict=True):
                     if movement.to_node is not None:
                         self._sources.setdefault(movement.to_node, []).append((queue, share))
@@ -29,7 +29,7 @@ class Outflow:
         for node, sources in self._sources.items():
             vehicles = 0.0
             for queue, share in sources:
-                vehicles += queue.leaving_veh * share
+                vehicles += (queue.leaving_veh if queue.line.prompt else queue.supposed_veh) * share
             self.recent[node].append(vehicles)
 
     def restart(self) -> None:

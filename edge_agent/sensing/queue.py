@@ -1,8 +1,8 @@
 """One lane group's queue: a count of vehicles in and out, held as a mean and a variance.
 
 The queue is a point at the stop line. A vehicle enters it at the instant at which it would have reached the
-line unhindered. The stop-bar detectors say when the queue exists and when it has cleared; connected vehicles
-say how long it is.
+line unhindered. The stop-bar detectors say when the queue exists, how many leave it and when it has cleared;
+connected vehicles say how long it is.
 """
 
 import math
@@ -10,20 +10,20 @@ import math
 from corridor.capacity import END_GAIN_S, START_LOSS_S, permitted_flow_vps
 from corridor.model import LaneGroup
 from corridor.plan import phase_mask
-from edge_agent.sensing.detectors import Channel
+from edge_agent.sensing.detectors import DetectorBank
+from edge_agent.sensing.measures import CycleSums
+from edge_agent.sensing.stopline import StopLine
 
-_STOP_BAR_SETBACK_M = 8.0
-_PRESENCE_LENGTH_M = 4.0  # a shorter loop can lie between two standing cars
-_DISCHARGE_SPEED_MPS = 10.0
-_GAP_HEADWAY_S = 3.2  # a longer headway ends a lane's discharge
-_MIN_GAP_S = 1.2
-_STANDING_S = 3.5
-_EMPTY_DECAY = 0.7  # per second; gradual, because a counted vehicle may reach the zone a little late
+_EMPTY_DECAY = 0.5  # per second; gradual, because a counted vehicle may reach the zone a little late
 _SETTLED_VARIANCE = 0.1
 _HEADWAY_VARIANCE = 0.15  # per vehicle discharged
 _MAX_SAT_FLOW_CHANGE = 0.25
 _RECENT_S = 8.0
 _RIGHT_ON_RED_SHARE = 0.6  # of the gap capacity: each driver must stop first
+_NO_RIVAL_PER_S = permitted_flow_vps(0.0)
+_JUDGED_S = 4  # after a green, when those that it served have gone
+_COUNTED_WEIGHT = 0.5  # of the detectors' departures, against the saturation flow
+_SHORT_LANE_VEH = 1.5  # in an occupied lane at most, while the lane beside it is empty
 
 
 def _mean_if_positive(mean: float, variance: float) -> float:
@@ -40,88 +40,138 @@ def _mean_if_positive(mean: float, variance: float) -> float:
 class GroupQueue:
     """`queue_veh` is the estimate; `step` moves it on by one second."""
 
-    def __init__(self, group: LaneGroup, channels: dict[int, Channel], storage_veh: float) -> None:
+    __slots__ = (
+        *(
+            "_balance_veh",
+            "_bank",
+            "_green",
+            "_recent_per_s",
+            "_recent_s",
+            "_served",
+            "_shown_s",
+            "_yellow_s",
+        ),
+        *("arrived_veh", "capacity_per_s", "cleared", "cleared_s", "departed_before_green_veh"),
+        *("departed_veh", "failures", "flow_per_s", "flowing", "green_start_s", "greens_ended", "group"),
+        *("held", "lanes", "leaving_veh", "line", "overflowed_s", "permitted", "protected", "queue_veh"),
+        *("resting", "right_on_red", "rival", "sat_flow_per_s", "share", "storage_veh", "sums", "variance"),
+        *("_ended_green_s", "ended_s", "supposed_veh"),
+    )
+
+    def __init__(self, group: LaneGroup, bank: DetectorBank, storage_veh: float) -> None:
         self.group = group
         self.lanes = group.lanes
         self.storage_veh = storage_veh
+        self.line = StopLine(group, bank)
+        self._bank = bank
         movement = group.main_movement
         self.protected = phase_mask(movement.phases)
         self.permitted = phase_mask(movement.permitted_phases)
+        self._served = self.protected | self.permitted
         self.right_on_red = movement.right_on_red and movement.turn == "right"
         self.rival: GroupQueue | None = None  # the stream in whose gaps it turns
         self.share = 0.0  # of the approach's traffic
         self.flow_per_s = 0.0
         self.sat_flow_per_s = group.sat_flow_vph / 3600
 
-        nearest = sorted(group.detectors, key=lambda detector: -detector.setback_m)
-        by_lane = {each.lane: each for each in nearest if each.setback_m <= _STOP_BAR_SETBACK_M}
-        self._all_stop_bars = [channels[detector.channel] for detector in by_lane.values()]
-        self.stop_bars: list[Channel] = []
-        self.sees_presence = False
-        self._gap_s = math.inf
-
         self.queue_veh = 0.0
         self.variance = float(group.lanes)
         self._balance_veh = 0.0  # in less out; below zero when a queue outlasts the count
         self.flowing = False  # it has the right of way
         self.cleared = False  # in this green
+        self.resting = False  # it is empty, and no step will change that until a signal or a detector does
         self.green_start_s = 0.0
         self.cleared_s = 0.0  # when last known to be empty
-        self._yellow_s = 0.0
         self.capacity_per_s = 0.0
         self.arrived_veh = 0.0
         self.departed_veh = 0.0
         self.departed_before_green_veh = 0.0
         self.leaving_veh = 0.0  # in the last second
-        self.recent_per_s = 0.0
-        self.merged_veh = 0.0  # left behind another vehicle within one pulse of a stop-bar zone, so uncounted
+        self.supposed_veh = 0.0  # the same by the model alone, for where counts come late
+        self._recent_per_s = self._recent_s = 0.0
         self.held = 0  # connected vehicles that have stopped in it and not yet left
+
+        self.sums = CycleSums()
+        self._green = False
+        self._shown_s = self._ended_green_s = 0.0
+        self._yellow_s = math.inf  # since its green ended
+        self.ended_s = -math.inf  # when its last green ended
+        self.greens_ended = 0
+        self.failures = 0  # greens in a row that have left a queue
+        self.overflowed_s = -math.inf  # when a connected vehicle last proved that one had
 
     def set_sat_flow(self, flow_per_s: float) -> None:
         file_per_s = self.group.sat_flow_vph / 3600
         change = min(max(flow_per_s / file_per_s - 1, -_MAX_SAT_FLOW_CHANGE), _MAX_SAT_FLOW_CHANGE)
         self.sat_flow_per_s = file_per_s * (1 + change)
 
-    def review_detectors(self, blind_s: float) -> None:
-        """Choose the detectors to trust. `blind_s` is the longest pulse that can go unseen."""
-        self.stop_bars = [channel for channel in self._all_stop_bars if not channel.fault]
-        shortest_m = min((channel.detector.length_m for channel in self.stop_bars), default=0.0)
-        self.sees_presence = len(self.stop_bars) >= self.lanes and shortest_m >= _PRESENCE_LENGTH_M
-        pulse_s = min((channel.pulse_s(_DISCHARGE_SPEED_MPS) for channel in self.stop_bars), default=0.0)
-        self._gap_s = max(_GAP_HEADWAY_S - pulse_s, _MIN_GAP_S) * (2.5 if pulse_s < blind_s else 1.0)
+    def green_s(self, now_s: float) -> float:
+        """All the green that it has had."""
+        return self._ended_green_s + (now_s - self._shown_s if self._green else 0.0)
 
-    def step(self, now_s: float, greens: int, yellows: int, arrivals_veh: float, variance: float) -> None:
-        """`greens` and `yellows` were shown in the second that ends at `now_s`."""
+    def step(
+        self, now_s: float, greens: int, yellows: int, arrivals_veh: float, variance: float, seen: bool
+    ) -> None:
+        """`greens` and `yellows` were shown in the second that ends at `now_s`. Arrivals are `seen` or guessed."""
+        if self.resting:
+            self.resting, self.failures = False, 0
+            self.cleared_s = now_s - 1
         self.arrived_veh += arrivals_veh
         self.variance += variance
-        served = self.protected | self.permitted
+        served = self._served
         if greens & served or not served:
-            self._yellow_s = 0.0
+            if not self._green:
+                self._green, self._shown_s, self._yellow_s = True, now_s - 1, 0.0
             moving = True
-        elif yellows & served:
+        else:
+            if self._green:
+                self._end_green(now_s - 1)
             self._yellow_s += 1.0
-            moving = self._yellow_s <= END_GAIN_S
-        else:
-            moving = False
+            if self._yellow_s == _JUDGED_S:
+                self._judge_green()
+            moving = self._yellow_s <= END_GAIN_S and yellows & served != 0
         if moving and (self.rival is None or (greens | yellows) & self.protected or not served):
-            self._flow(now_s, arrivals_veh)
+            leaving_veh = self._flow(now_s, arrivals_veh)
         else:
-            self.flowing = self.cleared = False
-            capacity = self._gap_capacity(moving) if moving or self.right_on_red else 0.0
-            self._wait(now_s, arrivals_veh, capacity)
-        self.departed_veh += self.leaving_veh
-        self.recent_per_s += (self.leaving_veh - self.recent_per_s) / _RECENT_S
+            leaving_veh = self._wait(now_s, arrivals_veh, moving, seen)
+            self.supposed_veh = 0.0 if self.line.zones else leaving_veh
+        self.leaving_veh = leaving_veh
+        sums = self.sums
+        sums.queued_veh_s += self.queue_veh
+        if leaving_veh:
+            self.resting = False
+            sums.served_veh += leaving_veh
+            if self.cleared_s < now_s - 1:
+                sums.stopped_veh += leaving_veh
+            self._recent_per_s = self.recent_per_s(now_s) + leaving_veh / _RECENT_S
+            self._recent_s = now_s
 
-    def _gap_capacity(self, green: bool) -> float:
+    def _end_green(self, now_s: float) -> None:
+        self._ended_green_s = self.green_s(now_s)
+        self._green, self.ended_s = False, now_s
+        self.greens_ended += 1
+        self.sums.greens += 1
+
+    def _judge_green(self) -> None:
+        late_veh = self.flow_per_s * _JUDGED_S + self.lanes / 2
+        failed = self.cleared_s < self._shown_s and self.queue_veh > late_veh
+        self.failures = self.failures + 1 if failed else 0
+        self.sums.uncleared += failed
+
+    def recent_per_s(self, now_s: float) -> float:
+        """The flow over the stop line in the last few seconds."""
+        return self._recent_per_s * math.exp((self._recent_s - now_s) / _RECENT_S)
+
+    def _gap_capacity(self, now_s: float, green: bool) -> float:
         rival = self.rival
         if rival is None or not rival.flowing or (green and self._yellow_s):
-            per_lane = permitted_flow_vps(0.0)
+            per_lane = _NO_RIVAL_PER_S
         elif not rival.cleared:
             return 0.0
+        elif green:  # A green carries more than the mean flow, and a platoon leaves no gaps at all.
+            per_lane = permitted_flow_vps(max(rival.flow_per_s, rival.recent_per_s(now_s)))
         else:
-            # A green carries more than the mean flow, and a platoon leaves no gaps at all.
-            rival_per_s = max(rival.flow_per_s, rival.recent_per_s)
-            per_lane = permitted_flow_vps(rival_per_s if green else rival.flow_per_s / rival.lanes)
+            per_lane = permitted_flow_vps(rival.flow_per_s / rival.lanes)
         return per_lane * self.lanes * (1.0 if green else _RIGHT_ON_RED_SHARE)
 
     def right_on_red_per_s(self) -> float:
@@ -130,89 +180,118 @@ class GroupQueue:
         rival_per_s, busy = (rival.flow_per_s / rival.lanes, 0.5) if rival else (0.0, 0.0)
         return permitted_flow_vps(rival_per_s) * (1 - busy) * self.lanes * _RIGHT_ON_RED_SHARE
 
-    def _wait(self, now_s: float, arrivals_veh: float, capacity_per_s: float) -> None:
-        """A second of red, or of turning through gaps."""
+    def _wait(self, now_s: float, arrivals_veh: float, green: bool, seen: bool) -> float:
+        """A second of red, or of turning through gaps. Returns the vehicles that left."""
+        line, bank = self.line, self._bank
+        self.flowing = self.cleared = False
         queue_veh = self.queue_veh + arrivals_veh
-        self.capacity_per_s = capacity_per_s
-        self.leaving_veh = 0.0
-        if capacity_per_s:
-            self.leaving_veh = min(queue_veh, capacity_per_s)
-            queue_veh -= self.leaving_veh
-            self.variance = min(self.variance + self.leaving_veh / 2, 1 + queue_veh * 2)
-            self._count_merged(now_s)
-        if self.sees_presence:
-            occupied = 0
-            for channel in self.stop_bars:
-                occupied += channel.on
-            if not occupied and not self.held:
-                queue_veh = queue_veh * _EMPTY_DECAY if queue_veh > 0.05 else 0.0
-                self.variance = _SETTLED_VARIANCE + queue_veh
-                self.cleared_s = now_s
-            elif queue_veh < occupied:
-                queue_veh = occupied
+        leaving_veh = line.pulses_ended() * line.gain if bank.active & line.mask else 0.0
+        occupied = (bank.on & line.mask).bit_count()
+        if line.sees_presence and not occupied and not self.held:
+            queue_veh = (queue_veh if seen else self.queue_veh) - leaving_veh
+            queue_veh = queue_veh * _EMPTY_DECAY if queue_veh > 0.1 else 0.0
+            self.variance = _SETTLED_VARIANCE + queue_veh
+            self.cleared_s, self.capacity_per_s = now_s, 0.0
+            self.departed_veh += leaving_veh
+            self.queue_veh = self._balance_veh = queue_veh
+            self.resting = not queue_veh and (self._green or self._yellow_s >= _JUDGED_S)
+            return leaving_veh
+        self.capacity_per_s = 0.0
+        if green or self.right_on_red:
+            self.capacity_per_s = capacity_veh = self._gap_capacity(now_s, green)
+            if not line.zones:
+                leaving_veh = min(queue_veh, capacity_veh)
+            elif line.merges and occupied:
+                # A zone that stays on shows that there were fewer gaps than supposed, and hides who used them.
+                behind_veh = queue_veh - leaving_veh - line.hides_beyond_veh * occupied
+                leaving_veh += max(min(behind_veh, capacity_veh / (1 + self.failures)), 0.0)
+            elif not occupied and line.idle_s(now_s) > 2 * line.gap_s:
+                queue_veh = max(queue_veh - capacity_veh, 0.0)
+                self.cleared_s = self.cleared_s if queue_veh else now_s
+            self.variance = min(self.variance + leaving_veh / 2, 1 + queue_veh * 2)
+        self.departed_veh += leaving_veh
+        queue_veh -= leaving_veh
+        if line.sees_presence and occupied < self.lanes and queue_veh > _SHORT_LANE_VEH * occupied + 1:
+            # Drivers would have taken the empty lane, so those that were only guessed have not come.
+            queue_veh -= 0.0 if seen else arrivals_veh
+        if queue_veh < occupied:
+            queue_veh = occupied
         if queue_veh < self.held:
             queue_veh = self.held
         self.queue_veh = self._balance_veh = queue_veh if queue_veh < self.storage_veh else self.storage_veh
+        return leaving_veh
 
-    def _flow(self, now_s: float, arrivals_veh: float) -> None:
-        """A second with the right of way."""
+    def _flow(self, now_s: float, arrivals_veh: float) -> float:
+        """A second with the right of way. Returns the vehicles that left."""
+        line, bank = self.line, self._bank
         if not self.flowing:
             self.flowing = True
             self.green_start_s = now_s - 1
             self.departed_before_green_veh = self.departed_veh
         green_s = now_s - self.green_start_s
-        self.capacity_per_s = self.sat_flow_per_s
+        capacity_veh = self.sat_flow_per_s
         if green_s < START_LOSS_S + 1:
-            self.capacity_per_s *= max(green_s - START_LOSS_S, 0.0)
-        self._count_merged(now_s)
+            capacity_veh *= max(green_s - START_LOSS_S, 0.0)
+        self.capacity_per_s = capacity_veh
+        counted_veh = line.pulses_ended() if bank.active & line.mask else 0.0
+        occupied = bank.on & line.mask
+        if occupied and line.merges:
+            counted_veh += line.merged_veh(now_s, green_s, self.sat_flow_per_s / self.lanes)
+        counted_veh *= line.gain
         if self.cleared:
-            self.leaving_veh = arrivals_veh
             self.variance = _SETTLED_VARIANCE
             self.cleared_s = now_s
             self.queue_veh = self._balance_veh = self.held
-            return
-        self.leaving_veh = self.capacity_per_s
-        self._balance_veh = min(self._balance_veh + arrivals_veh - self.leaving_veh, self.storage_veh)
-        self.variance += self.leaving_veh * _HEADWAY_VARIANCE
+            self.resting = self._green and line.prompt and not occupied and not self.held
+            self.supposed_veh = arrivals_veh
+            self.departed_veh += counted_veh if line.prompt else arrivals_veh
+            return counted_veh if line.zones else arrivals_veh
+        if line.prompt:
+            capacity_veh += _COUNTED_WEIGHT * (counted_veh - capacity_veh)
+        self.departed_veh += capacity_veh
+        self._balance_veh = min(self._balance_veh + arrivals_veh - capacity_veh, self.storage_veh)
+        self.variance += capacity_veh * _HEADWAY_VARIANCE
         if self._has_cleared(now_s):
-            self.leaving_veh = arrivals_veh
+            capacity_veh = max(capacity_veh + min(self._balance_veh, 0.0), 0.0)
             self.cleared = True
+            self.cleared_s = now_s
             self.queue_veh = self._balance_veh = 0.0
         else:
             self._report()
+        self.supposed_veh = capacity_veh
+        return counted_veh if line.zones else capacity_veh
 
     def _has_cleared(self, now_s: float) -> bool:
+        line, balance_veh = self.line, self._balance_veh
         if self.held:
             return False
-        if not self.stop_bars:
-            return self._balance_veh <= 0
-        idle_s = min([channel.idle_s(now_s) for channel in self.stop_bars])
-        if not self.sees_presence:
+        if not line.zones:
+            return balance_veh <= 0
+        idle_s, sd_veh = line.idle_s(now_s), math.sqrt(self.variance)
+        if idle_s and not line.sees_presence:
             idle_s = min(idle_s, now_s - self.green_start_s - START_LOSS_S)
         # A slow driver also leaves a gap, so the more vehicles the count still holds, the longer it must be.
-        doubt = max(self._balance_veh, 0.0) / (math.sqrt(self.variance) + self.lanes)
-        if idle_s >= self._gap_s * min(1 + doubt / 2, 2.5):
-            return True
+        if idle_s >= line.gap_s:
+            doubt = max(balance_veh, 0.0) / (sd_veh + self.lanes)
+            if idle_s >= line.gap_s * min(1 + doubt / 2, 2.5):
+                return True
         # Steady traffic on several lanes may never leave them all empty at once.
-        return self._balance_veh < -2 * math.sqrt(self.variance) - self.lanes and not self._standing(now_s)
-
-    def _standing(self, now_s: float) -> bool:
-        return any(channel.covered_s(now_s) >= _STANDING_S for channel in self.stop_bars)
+        return balance_veh < -2 * sd_veh - self.lanes and not line.standing(now_s)
 
     def _report(self) -> None:
         queue_veh = self._balance_veh
-        if self.flowing and self.stop_bars:
+        if self.flowing and self.line.zones:
             queue_veh = _mean_if_positive(queue_veh, self.variance)
         self.queue_veh = min(max(queue_veh, self.held), self.storage_veh)
 
-    def _count_merged(self, now_s: float) -> None:
-        for channel in self.stop_bars:
-            if channel.on and now_s - channel.since_s > channel.pulse_s(_DISCHARGE_SPEED_MPS):
-                self.merged_veh += self.capacity_per_s / self.lanes
+    def hold(self, vehicles: int) -> None:
+        """A connected vehicle has stopped in it, or has left."""
+        self.held += vehicles
+        self.resting = False
 
     def shift(self, vehicles: float) -> None:
         """Add vehicles that the count had missed, or take away ones that never came."""
-        if not self.cleared:
+        if not self.cleared and not self.resting:
             self._balance_veh += vehicles
             self._report()
 
@@ -227,7 +306,20 @@ class GroupQueue:
         self.shift(correction_veh)
         return correction_veh
 
-    def restart(self) -> None:
+    def forget(self, now_s: float) -> None:
+        """A detector behind the count has proved false, so go by the mean rate since the last green."""
+        if not self.cleared and not self.resting and not self.failures:
+            usual_veh = self.flow_per_s * min(now_s - self.cleared_s, now_s - self.ended_s)
+            self.shift(min(usual_veh - self._balance_veh, 0.0))
+            self.variance += usual_veh
+
+    def restart(self, now_s: float) -> None:
         """The signal was not seen for a while."""
-        self.flowing = self.cleared = False
+        self.flowing = self.cleared = self.resting = self._green = False
+        self._yellow_s = math.inf
         self.variance += self.queue_veh**2 + self.lanes**2
+        self.cleared_s = self._recent_s = now_s
+        self.ended_s = self.overflowed_s = -math.inf
+        self.failures = 0
+        self.sums = CycleSums()
+        self.line.restart()

@@ -5,19 +5,23 @@ plan, if it sends one. Otherwise it is guessed: for a few seconds that signal go
 does what it did a cycle ago, as far as it has been doing so.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from protocols.messages.discharge import INTENT_STEP_S
+
 HISTORY_S = 640
 AHEAD_S = 260
+_BUFFER_S = 2 * HISTORY_S
 _START_UP_S = 3.0  # lost in getting up to speed
-_SPREAD_SHARE = 0.10  # of the travel time: standard deviation
+_SPREAD_SHARE = 0.08  # of the travel time: standard deviation
 _MIN_SPREAD_S = 1.5
 _PACES = np.arange(0.75, 1.51, 0.05)  # the travel times on trial, as multiples of the file's
 _PACE_MEMORY = 0.95  # per review
-_PACE_PRIOR = 8.0  # squared error per unit of pace squared
+_PACE_PRIOR = 20.0  # squared error per unit of pace squared
 _REPEAT_MEMORY = 0.8
 _RECENT_S = 4
 _PERSISTENCE = np.exp(-np.arange(1, AHEAD_S + 1) / 10.0)
@@ -26,6 +30,7 @@ _SMOOTHING = np.ones(7) / 7
 _STALE_S = 30
 
 
+@functools.lru_cache(maxsize=256)
 def _kernel(travel_s: float) -> np.ndarray:
     """Share of vehicles by whole seconds of travel: log-normal, so with a tail of stragglers."""
     spread = max(_SPREAD_SHARE, _MIN_SPREAD_S / travel_s)
@@ -36,95 +41,135 @@ def _kernel(travel_s: float) -> np.ndarray:
 
 
 class UpstreamFeed:
-    """`shape[k]` is the arrival rate expected in the second that ends at `shape_s + k`, over the mean rate."""
+    """Rates are those at which vehicles would reach the stop line, had they no queue to join."""
 
     def __init__(self, free_travel_s: float, flow_per_s: float) -> None:
         self.file_travel_s = min(free_travel_s + _START_UP_S, AHEAD_S / 2)
         self.set_travel_time(self.file_travel_s)
-        self.shape: list[float] = []
-        self.shape_s = 0
         self._flow_per_s = max(flow_per_s, 0.01)  # as the upstream signal reports it
-        self._left = np.full(HISTORY_S, self._flow_per_s)
+        self._left = np.full(_BUFFER_S + _STALE_S, self._flow_per_s)  # by the second; a guess past `_end`
+        self._end = HISTORY_S
         self._end_s = self._plan_s = 0
-        self._plan = np.zeros(0)
+        self._recent_per_s = 0.0
+        self._plan: Sequence[int] = ()
+        self._planned: np.ndarray | None = None
         self._heard_s = 0  # of unbroken reports
         self._cycle_s = 0
+        self._repeat_weight = 0.0
         self._repeats = np.array([0.0, 1e-3])  # regression of one cycle on the one before: products, squares
         self._errors = np.zeros(len(_PACES))
+        self._trials: np.ndarray | None = None
 
     def set_travel_time(self, travel_s: float) -> None:
         self.travel_s = float(
             np.clip(travel_s, self.file_travel_s * _PACES[0], self.file_travel_s * _PACES[-1])
         )
-        self._kernel = _kernel(self.travel_s)
+        self._kernel = _kernel(round(self.travel_s, 1))
+        self._reversed = self._kernel[::-1].copy()
 
-    def on_plan(self, start_s: int, vehicles: np.ndarray) -> None:
-        """`vehicles[k]` are to leave in the second that begins at `start_s + k`."""
-        self._plan_s, self._plan = start_s, vehicles[:AHEAD_S]
+    def on_plan(self, start_s: int, hundredths_veh: Sequence[int]) -> None:
+        """What is to leave in each step of `INTENT_STEP_S` from `start_s`."""
+        self._plan_s, self._plan, self._planned = start_s, hundredths_veh, None
 
-    def on_departures(self, start_s: int, vehicles: Sequence[float], local_flow_per_s: float) -> None:
+    def on_departures(self, start_s: int, vehicles: Sequence[float]) -> None:
         """`vehicles[k]` left in the second that begins at `start_s + k`."""
         end_s = start_s + len(vehicles)
         new_s = end_s - self._end_s
         if -_STALE_S < new_s <= 0:
             return
-        left = self._left
-        if 0 < new_s <= _STALE_S:
-            left[:-new_s] = left[new_s:]
-            left[-new_s:] = self._flow_per_s
-            self._heard_s += new_s
-        else:
+        left, end = self._left, self._end
+        if not 0 < new_s <= _STALE_S:
             left[:] = self._flow_per_s
-            self._heard_s = 0
-        left[-len(vehicles) :] = vehicles
-        self._end_s = end_s
+            new_s = self._heard_s = 0
+        elif end + new_s > _BUFFER_S:
+            left[:HISTORY_S] = left[end - HISTORY_S : end]
+            end = HISTORY_S
+        if new_s > len(vehicles):
+            left[end : end + new_s] = self._flow_per_s
+        self._heard_s += new_s
+        self._end, self._end_s = (end := end + new_s), end_s
+        left[end - len(vehicles) : end] = vehicles
+        self._recent_per_s = left[end : end + _STALE_S] = sum(vehicles[-_RECENT_S:]) / _RECENT_S
 
+    def _explained(self, local_per_s: float) -> tuple[float, float]:
+        """The share of what leaves upstream that arrives, and the flow that joins mid-block, evenly."""
         mean = self._flow_per_s
-        weight = min(max(self._repeats.item(0) / self._repeats.item(1), 0.0), 1.0)
-        if weight and self._cycle_s:
-            coming = mean + weight * (self._last_cycles() - mean)
-        else:
-            coming = np.full(AHEAD_S, mean)
-        age_s = max(end_s - self._plan_s, 0)
-        if age_s < min(_STALE_S, len(self._plan)):
-            planned = self._plan[age_s:]
-            coming[: len(planned)] += (planned - coming[: len(planned)]) * _TRUST[age_s : len(self._plan)]
-        else:
-            coming += (sum(left[-_RECENT_S:].tolist()) / _RECENT_S - coming.item(0)) * _PERSISTENCE
-        arrivals = np.convolve(np.concatenate((left[-len(self._kernel) :], coming)), self._kernel, "valid")
-        # Traffic that upstream does not explain comes from mid-block, evenly.
-        explained = min(mean / max(local_flow_per_s, 1e-3), 1.0)
-        self.shape = (np.maximum(arrivals, 0.0) * (explained / mean) + (1 - explained)).tolist()
-        self.shape_s = end_s
+        return (local_per_s / mean, 0.0) if local_per_s < mean else (1.0, local_per_s - mean)
 
-    def _last_cycles(self) -> np.ndarray:
-        cycle_s = self._cycle_s
-        cycle = (self._left[-cycle_s:] + self._left[-2 * cycle_s : -cycle_s]) / 2
-        return np.concatenate((cycle,) * (AHEAD_S // cycle_s + 1))[:AHEAD_S]
+    def rate_at(self, second: int, local_per_s: float) -> float:
+        """In the second that ends then, which is now or soon."""
+        if not 0 <= (ahead_s := second - self._end_s) <= _STALE_S:
+            return local_per_s
+        end, kernel = self._end + ahead_s, self._reversed
+        share, joining = self._explained(local_per_s)
+        return share * float(kernel.dot(self._left[end - len(kernel) : end])) + joining
 
-    def review(self, now_s: int, cycle_s: int, arrivals: Sequence[float]) -> None:
+    def rates(self, now_s: int, horizon_s: int, local_per_s: float) -> np.ndarray | None:
+        """In each coming second. None if the signal upstream is not heard."""
+        unheard_s = now_s - self._end_s
+        if not -1 <= unheard_s <= _STALE_S:
+            return None
+        span_s = min(unheard_s + horizon_s, AHEAD_S)
+        first = self._end + unheard_s + 1 - len(self._kernel)
+        leaving = np.concatenate((self._left[min(first, self._end) : self._end], self._coming(span_s)))
+        leaving = leaving[max(first - self._end, 0) :]
+        if (beyond_s := unheard_s + horizon_s - span_s) > 0:
+            leaving = np.concatenate((leaving, np.full(beyond_s, self._flow_per_s)))
+        share, joining = self._explained(local_per_s)
+        rates = np.correlate(leaving, self._reversed, "valid")
+        rates *= share
+        rates += joining
+        return rates
+
+    def _coming(self, span_s: int) -> np.ndarray:
+        """What will leave in each second after the last report."""
+        mean, end, cycle_s = self._flow_per_s, self._end, self._cycle_s
+        if weight := self._repeat_weight:
+            cycle = self._left[end - cycle_s : end] + self._left[end - 2 * cycle_s : end - cycle_s]
+            coming: np.ndarray = np.concatenate((cycle,) * (span_s // cycle_s + 1))[:span_s] * (weight / 2)
+            coming += mean * (1 - weight)
+        else:
+            coming = np.full(span_s, mean)
+        age_s = max(self._end_s - self._plan_s, 0)
+        if age_s < min(_STALE_S, INTENT_STEP_S * len(self._plan)):
+            if self._planned is None:
+                self._planned = np.array(self._plan, float).repeat(INTENT_STEP_S) / (100 * INTENT_STEP_S)
+            planned = self._planned[age_s : age_s + span_s]
+            known = coming[: len(planned)]
+            known += (planned - known) * _TRUST[age_s : age_s + len(planned)]
+        elif span_s:
+            coming += (self._recent_per_s - coming.item(0)) * _PERSISTENCE[:span_s]
+            np.maximum(coming, 0.0, out=coming)
+        return coming
+
+    def review(self, now_s: int, cycle_s: int, arrivals: Sequence[float], free_travel_s: float) -> None:
         """Learn from a cycle. `arrivals` were seen to reach the stop line in the seconds up to `now_s`."""
         if abs(now_s - self._end_s) > _STALE_S or self._heard_s < 2 * cycle_s:
             return
         self._cycle_s = cycle_s = min(cycle_s, HISTORY_S // 3)
         span_s = min(self._heard_s, HISTORY_S) // cycle_s * cycle_s
-        self._flow_per_s = max(float(self._left[-min(span_s, 3 * cycle_s) :].mean()), 0.01)
-        swing = np.convolve(self._left[-3 * cycle_s :] - self._flow_per_s, _SMOOTHING, "same")
+        left = self._left[self._end - HISTORY_S : self._end]
+        self._flow_per_s = max(float(left[-span_s:].sum()) / span_s, 0.01)
+        swing = np.convolve(left[-3 * cycle_s :] - self._flow_per_s, _SMOOTHING, "same")
         before = (swing[:cycle_s] + swing[cycle_s:-cycle_s]) / 2
         self._repeats = self._repeats * _REPEAT_MEMORY + (before @ swing[-cycle_s:], before @ before + 1e-3)
-        self._fit_travel_time(now_s, np.array(arrivals))
+        self._repeat_weight = min(max(self._repeats.item(0) / self._repeats.item(1), 0.0), 1.0)
+        self._fit_travel_time(now_s, np.array(arrivals), free_travel_s)
 
-    def _fit_travel_time(self, now_s: int, arrivals: np.ndarray) -> None:
+    def _fit_travel_time(self, now_s: int, arrivals: np.ndarray, free_travel_s: float) -> None:
         unheard_s = now_s - self._end_s
         arrivals = arrivals[: len(arrivals) - max(unheard_s, 0)][-HISTORY_S // 3 :]
-        left = self._left[: HISTORY_S + min(unheard_s, 0)]
-        if arrivals.sum() < 2:
+        total_veh, end = arrivals.sum(), self._end + min(unheard_s, 0)
+        if total_veh >= 2:
+            if self._trials is None:
+                kernels = [_kernel(round(self.file_travel_s * pace, 1)) for pace in _PACES]
+                self._trials = np.array([np.pad(k, (0, len(kernels[-1]) - len(k)))[::-1] for k in kernels]).T
+            width = len(self._trials)
+            firsts = np.arange(end - len(arrivals) - width + 1, end - width + 1)
+            foreseen = self._left[firsts[:, None] + np.arange(width)] @ self._trials
+            foreseen *= total_veh / np.maximum(foreseen.sum(axis=0), 1.0)
+            self._errors = self._errors * _PACE_MEMORY + ((arrivals[:, None] - foreseen) ** 2).sum(axis=0)
+        elif not self._errors.any():
             return
-        self._errors *= _PACE_MEMORY
-        for index, pace in enumerate(_PACES):
-            kernel = _kernel(self.file_travel_s * pace)
-            foreseen = np.convolve(left[-len(arrivals) - len(kernel) + 1 :], kernel, "valid")
-            foreseen *= arrivals.sum() / max(foreseen.sum(), 1.0)
-            self._errors[index] += ((arrivals - foreseen) ** 2).sum()
-        inertia = _PACE_PRIOR * (_PACES - self.travel_s / self.file_travel_s) ** 2
-        self.set_travel_time(self.file_travel_s * float(_PACES[(self._errors + inertia).argmin()]))
+        prior = _PACE_PRIOR * (_PACES - (free_travel_s + _START_UP_S) / self.file_travel_s) ** 2
+        self.set_travel_time(self.file_travel_s * float(_PACES[(self._errors + prior).argmin()]))

@@ -105,10 +105,10 @@ def test_a_broken_loop_is_found_and_done_without(forced, fault):
     assert error_veh(pairs[12:]) < 2
 
 
-def test_a_sender_parked_up_an_empty_approach_makes_no_queue():
+def test_a_sender_parked_up_an_empty_approach_adds_nothing_to_the_queue():
     parked = [VehicleFix(0, 425.4, -220.0, 0.0, 0.0, 5.0), VehicleFix(1, 425.4, -317.0, 0.0, 0.0, 5.0)]
-    pairs = simulate(estimator_with(STOP_BAR, LOOP), 4, flow_vph=0, extra=parked)
-    assert max(estimate for _, estimate in pairs) < 0.5
+    pairs = simulate(estimator_with(STOP_BAR, LOOP), 6, flow_vph=100, extra=parked)
+    assert max(estimate - true for true, estimate in pairs) < 2
 
 
 def test_what_is_learned_survives_a_restart_but_not_a_move():

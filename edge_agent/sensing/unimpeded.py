@@ -1,0 +1,26 @@
+"""Vehicles that are known to be coming fast. Ending the green could catch them in the dilemma zone."""
+
+import math
+
+from edge_agent.sensing.approach import ApproachModel
+from edge_agent.sensing.connected import ConnectedVehicles
+
+HORIZON_S = 12
+FAST_MPS = 15.7  # just above 35 mph
+
+
+def unimpeded_veh(model: ApproachModel, probes: ConnectedVehicles, index: int, now_s: float) -> list[float]:
+    """For one lane group. Element k would reach the stop line between k and k + 1 seconds from now."""
+    due = probes.unimpeded(index)
+    if model.passing and not model.spilled:
+        # Loops behind the bays also count those that will turn. A count is half a second old when it is read.
+        share, travel_s = model.loop_shares[index], model.loop_m / model.speed_mps - 0.5
+        due += [(time_s + travel_s, n * share) for time_s, n in model.passing if time_s + travel_s > now_s]
+    vehicles = [0.0] * (HORIZON_S + 1)
+    for time_s, odds in due:
+        # Each is shared between the two nearest seconds, so that its mean time is kept.
+        if 0 < (ahead_s := time_s - now_s) < HORIZON_S:
+            late, second = math.modf(ahead_s - 0.5) if ahead_s > 0.5 else (0.0, 0.0)
+            vehicles[int(second)] += odds * (1 - late)
+            vehicles[int(second) + 1] += odds * late
+    return vehicles[:HORIZON_S]
