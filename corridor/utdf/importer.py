@@ -17,7 +17,7 @@ from corridor.geometry import turn_deg
 from corridor.model import FORMAT_VERSION, LANE_WIDTH_M, MAX_SIGNALS, Approach, Corridor, Node, Signal
 from corridor.plan import Phase
 from corridor.utdf.detectors import with_detectors
-from corridor.utdf.lanes import ApproachColumns
+from corridor.utdf.lanes import TURNS, ApproachColumns
 from corridor.utdf.layout import Layout
 from corridor.utdf.remarks import lane_remarks, timing_remarks
 from corridor.utdf.streets import Streets
@@ -126,6 +126,8 @@ class _Importer:
             for column in rows.columns("Volume"):
                 if column[:2] not in directions and rows.number("Volume", column):
                     warn(f"{column} has a volume but no link; it is left out")
+                elif column[2:] not in TURNS and rows.number("Volume", column):
+                    warn(f"{column} is no known turn; its volume is left out")
             for remark in lane_remarks(self._utdf, node):
                 warn(remark)
             bare = [each for direction in directions if (each := self._approach(node, direction, phases))]

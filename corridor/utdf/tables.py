@@ -21,6 +21,8 @@ _GROUPED = {
     ".": re.compile(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"-?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
+_WHOLE_RECORDS = ("Volume", "SatFlow", "Lane Group Flow", "Distance")  # as Synchro writes them
+_DIRECTIONS = ("NB", "SB", "EB", "WB", "NE", "NW", "SE", "SW")
 _TRUTHS = {"TRUE": 1.0, "FALSE": 0.0}
 
 
@@ -57,6 +59,15 @@ class Records:
             return default
         mark = self.utdf.decimal_mark
         digits = text.replace("\N{MINUS SIGN}", "-").replace("\u00a0", "").replace("\u202f", "")
+        if (
+            record in _WHOLE_RECORDS
+            and self.utdf.separator != ","
+            and mark == "."
+            and _GROUPED[","].fullmatch(digits)
+        ):
+            raise self.error(
+                record, f"{column} is {text[:40]!r}; its point may mark thousands, so save it without"
+            )
         if _GROUPED[mark].fullmatch(digits):
             digits = digits.replace("," if mark == "." else ".", "")
         try:
@@ -146,9 +157,7 @@ def _read(path: Path, encoding: str | None) -> Utdf:
             if named := _SECTION.fullmatch(first):
                 section, columns = named[1], {}
             elif first in ("RECORDNAME", "INTID"):
-                columns = {name.strip().upper(): i for i, name in enumerate(cells) if name.strip() and i}
-                if section != "NODES":
-                    columns.pop("INTID", None)
+                columns = _columns(section, cells)
             elif first and columns and not first.startswith("#"):
                 _add(utdf, section, first, Row(reader.line_num, cells, columns))
     except csv.Error as error:
@@ -166,6 +175,13 @@ def _read(path: Path, encoding: str | None) -> Utdf:
             f"{path}: UTDF version {network.whole('UTDFVERSION')} is read as version {VERSION}"
         )
     return utdf
+
+
+def _columns(section: str, header: list[str]) -> dict[str, int]:
+    columns = {name.strip().upper(): i for i, name in enumerate(header) if name.strip() and i}
+    if section in ("LINKS", "LANES"):  # A column of the user's remarks is passed over.
+        return {name: i for name, i in columns.items() if name[:2] in _DIRECTIONS and len(name) <= 4}
+    return {name: i for name, i in columns.items() if name != "INTID"}
 
 
 def _add(utdf: Utdf, section: str, first: str, row: Row) -> None:

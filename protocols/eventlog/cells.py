@@ -1,6 +1,7 @@
 """What every form of log shares: the names of its columns, device ids, whole numbers and warnings."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -26,6 +27,7 @@ _EVENT_NAMES = {
     "parameter": ("parameter", "eventparam", "eventparameter", "param"),
 }
 _WHOLE = re.compile(r"([+-]?\d{1,20})(?:[.,]0{1,2})?")
+_EXPONENT = re.compile(r"\d(?:\.\d{1,15})?[eE]\+0\d")  # a spreadsheet's scientific format
 
 
 class NotALogError(InputError):
@@ -42,7 +44,7 @@ class Columns(NamedTuple):
 
 def plain_name(name: str) -> str:
     """A name without case, spaces or punctuation: `Event Code` is `eventcode`."""
-    return re.sub(r"[^a-z0-9]", "", name.lower())
+    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKC", name).lower())
 
 
 def find_columns(header: Sequence[str], names: Mapping[str, tuple[str, ...]]) -> dict[str, int]:
@@ -65,7 +67,10 @@ def trimmed(cell: str) -> str:
 
 
 def whole_number(cell: str) -> int | None:
-    match = _WHOLE.fullmatch(trimmed(cell).replace("\N{MINUS SIGN}", "-"))
+    text = trimmed(cell).replace("\N{MINUS SIGN}", "-")
+    if _EXPONENT.fullmatch(text) and float(text).is_integer():
+        return int(float(text))
+    match = _WHOLE.fullmatch(text)
     return int(match[1]) if match else None
 
 
@@ -78,7 +83,7 @@ def device_id(cell: str) -> str:
 def stated_device(cell: str) -> str:
     """The id that a controller gives itself above its events. Many leave it at 0, or put an address there."""
     device = device_id(cell)
-    return "" if device == "0" or device.count(".") == 3 else device
+    return "" if not re.search("[1-9]", device) or device.count(".") == 3 else device
 
 
 class Warnings:

@@ -125,7 +125,7 @@ class CsvRows:
             return row
         if self._take_header(line):
             return None
-        if _PREAMBLE.search(line):
+        if _PREAMBLE.search(line) or (row and not row[3].strip() and re.search(r"[^\s\d.+-]", row[4])):
             if stated := _STATED_DEVICE.search(line):
                 self._device = stated_device(stated[1])
             return None

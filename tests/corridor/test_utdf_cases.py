@@ -265,7 +265,7 @@ def test_a_flashing_arrow_or_backup_prevention_ends_a_trap(scratch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("street", "encoding"), [("Łąkowa", "cp1250"), ("Тверская", "cp1251"), ("青山通り", "shift_jis")]
+    ("street", "encoding"), [("Łąkowa", "cp1250"), ("Тверская", "cp1251"), ("中山路", "gbk")]
 )
 def test_another_code_page_is_a_warned_guess_unless_it_is_named(scratch, street, encoding):
     scratch.write_bytes(BASE.replace("Alder St", street).encode(encoding))
@@ -275,6 +275,18 @@ def test_another_code_page_is_a_warned_guess_unless_it_is_named(scratch, street,
     assert street.encode(encoding) in with_plans(read_utdf(scratch, encoding), corridor)
     with pytest.raises(InputError, match="--encoding: 'zip'"):
         read_utdf(scratch, "zip")
+
+
+def test_a_column_of_remarks_is_passed_over(scratch):
+    text = BASE.replace("WBT,WBR\n", "WBT,WBR,Remarks\n").replace("700,60\n", "700,60,checked\n")
+    scratch.write_text(text)
+    assert "checked" in text and imported(scratch) == case("base")
+
+
+def test_a_point_that_may_mark_thousands_is_refused(scratch):
+    scratch.write_text(BASE.replace(",", ";").replace(";3500", ";3.500"))
+    with pytest.raises(InputError, match=r"SatFlow: EBT is '3\.500'; its point may mark thousands"):
+        imported(scratch)
 
 
 def test_bytes_that_windows_1252_lacks_are_refused(scratch):

@@ -92,6 +92,8 @@ FORMS = {
     "joined from two forms": FIRST + text("EventCode;EventParam;Timestamp", *form("{c};{p};{t}", CLEAN[60:])),
     "joined to one with no header": FIRST + b"\xef\xbb\xbf" + text(*form("7,{t},{c},{p}", CLEAN[60:])),
     "joined preambles": case("translator-preamble.csv") * 2,
+    "another preamble": case("translator-preamble.csv").replace(b"Version #", b"Firmware"),
+    "numbers with exponents": text(HEADER, *form("{t},7E+00,{c:.1E},{p:.2E}")),
     "joined XML": case("maxtime.xml") + b"\xef\xbb\xbf" + case("maxtime.xml"),
     "XML in UTF-16": case("maxtime.xml").decode().encode("utf-16"),
     "overlapping downloads": text(HEADER, *LINES[:90], *LINES[20:]),
