@@ -2,8 +2,8 @@
 
 A queue's reach is the number of vehicles per lane that stop in one cycle, with those left from the last.
 
-Example: a 45 m bay holds 6 vehicles. If the through queue beside it reaches 10 of its lane's 16 vehicles a
-cycle, the mouth is closed to the last quarter of the arrivals, and those who would turn miss their arrow.
+Example: a 45 m bay holds 6 vehicles. If the through queue beside it reaches back 10, then 4 of those 10
+stand behind the mouth, and so do as many of the drivers who would turn. They miss a leading arrow.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -13,20 +13,20 @@ from coordinator.optimizer.tape import Number, Term
 from corridor.capacity import QUEUE_SPACING_M
 from corridor.model import Approach, LaneGroup
 
-SPILL_S = 0.41  # what a through driver in the next lane loses for each vehicle that overflows a bay
-LEFT_BLOCKED = 0.441  # of its red, lost again by a left turn that cannot reach its bay
-RIGHT_BLOCKED = 0.307
-SPILLBACK_S = 0.791  # lost for each vehicle that the link cannot hold
 SPREAD = 1.7  # half the range of a queue's reach, in standard deviations
-
-
-SHARED_OVERFLOW = 0.696
-SHARED_BAY_OVERFLOW = 0.036
-MAIN_STARVED = 0.963
-BAY_STARVED = 0.479
-LANE_POWER = 5.76
-LAG_BLOCKED = 0.189
-RIGHT_STARVED = 0.3
+SPILLBACK_S = 0.66  # lost by each driver, for each vehicle per lane that the link cannot hold
+# Shares of a bay's red. The first is lost by through drivers beside a bay that overflows, the others by a
+# driver who cannot reach the bay: for a leading arrow, for any other left turn, and for a right turn.
+SPILL_BLOCKED = 0.36
+LEADING_BLOCKED = 0.46
+LEFT_BLOCKED = 0.19
+RIGHT_BLOCKED = 0.28
+# Multiples of another lane group's overflow delay, for those who stand in the same queue.
+HELD_BY_THROUGH = 0.93
+HELD_BY_BAY = 1.6
+# How much of the capacity that depends on a shared queue is lost, in a lone through lane and in a bay.
+THROUGH_STARVED = 0.92
+BAY_STARVED = 0.44
 
 
 class Queue(NamedTuple):
@@ -44,19 +44,15 @@ def starved_veh(approach: Approach, group: LaneGroup, capacity_veh: Term) -> Num
     if main is None or not bays:
         return 0.0
     if group in bays:
-        share = (
-            (RIGHT_STARVED if group.main_movement.turn == "right" else BAY_STARVED)
-            * main.volume_vph
-            / main.lanes
-        )
-        share /= main.volume_vph / main.lanes + group.volume_vph + 1e-6
+        beside_vph = main.volume_vph / main.lanes
+        share = BAY_STARVED * beside_vph / (beside_vph + group.volume_vph + 1e-6)
         return (capacity_veh - _bay_veh(group) * group.lanes).excess(2.0) * share
     turning_vph = sum(each.volume_vph for each in bays)
-    if group is not main or not turning_vph:
+    if group is not main or main.lanes > 1 or not turning_vph:
         return 0.0
-    stored_veh = sum(_bay_veh(each) * each.volume_vph for each in bays) / turning_vph * main.lanes
+    stored_veh = sum(_bay_veh(each) * each.volume_vph for each in bays) / turning_vph
     share = turning_vph / (turning_vph + main.volume_vph)
-    return (capacity_veh - stored_veh).excess(2.0) * (MAIN_STARVED * share / main.lanes**LANE_POWER)
+    return (capacity_veh - stored_veh).excess(2.0) * (THROUGH_STARVED * share)
 
 
 def blocking_delays_s(
@@ -71,19 +67,20 @@ def blocking_delays_s(
     if approach.from_node is not None:
         link_veh = (approach.length_m - 2 * approach.stop_line_m) / QUEUE_SPACING_M
         yield main.id, (beside.reach_veh - link_veh).excess(width_veh) * SPILLBACK_S
+    held_s: dict[str, Term] = {}  # with no lane to pass in, all wait for a bay that overflows
     for group in bays:
-        own, bay_veh, movement = queues[group.id], _bay_veh(group), group.main_movement
+        own, bay_veh = queues[group.id], _bay_veh(group)
         spilled = (own.reach_veh - bay_veh).excess(SPREAD * bay_veh**0.5) / (own.reach_veh + 1)
-        yield main.id, spilled * (own.red_s * SPILL_S + own.overflow_s * SHARED_BAY_OVERFLOW) / main.lanes
-        closed = (beside.reach_veh - bay_veh).excess(width_veh) / (beside.reach_veh + 1)
-        share = (
-            RIGHT_BLOCKED
-            if movement.turn == "right"
-            else LEFT_BLOCKED
-            if group.id in leading
-            else LAG_BLOCKED
-        )
-        yield group.id, closed * (own.red_s * share + beside.overflow_s * SHARED_OVERFLOW)
+        yield main.id, spilled * own.red_s * (SPILL_BLOCKED / main.lanes)
+        if main.lanes == 1:
+            held_s[group.id] = spilled * own.overflow_s * HELD_BY_BAY
+            yield main.id, held_s[group.id]
+    for group in bays:
+        closed = (beside.reach_veh - _bay_veh(group)).excess(width_veh) / (beside.reach_veh + 1)
+        turn = group.main_movement.turn
+        share = RIGHT_BLOCKED if turn == "right" else LEADING_BLOCKED if group.id in leading else LEFT_BLOCKED
+        yield group.id, closed * (queues[group.id].red_s * share + beside.overflow_s * HELD_BY_THROUGH)
+        yield from ((group.id, wait_s) for other, wait_s in held_s.items() if other != group.id)
 
 
 def _lanes(approach: Approach) -> tuple[LaneGroup | None, list[LaneGroup]]:

@@ -1,7 +1,7 @@
 """How often traffic calls each phase, and how much green it then needs before a gap ends the phase.
 
 Example: 180 veh/h in one lane of 1,800 veh/h call a phase in 99% of 90 s cycles. Their 4.5 vehicles take 9 s
-to discharge. Starting up and waiting for a gap add about 5 s, so the phase needs 14 s, give or take 4 s.
+to discharge. A passage time of 2 s and the wait for a gap add 3 s, so it needs 12 s, give or take 4 s.
 """
 
 import math
@@ -12,12 +12,10 @@ from corridor.capacity import permitted_flow_vps
 from corridor.model import Approach, LaneGroup, Movement
 from corridor.plan import Phase
 
-START_UP_S = 0.165  # of green, beyond the queue's discharge and the passage time
-RIGHTS_CALLING = 0.582  # of those who may turn on red, the share still there when the controller looks
-RIGHTS_QUEUING = 0.306  # and the share that needs the green
-RIGHTS_HELD = 0.299  # times the cross street's flow ratio: the share of them that finds no gap
-LEFTS_LEFT_OVER = 0.734  # of left turns that are also permitted, the share that waits for the arrow
-BUNCHING = 1.46  # how much more a gap is put off than it would be by vehicles that come at random
+RIGHTS_CALLING = 0.72  # of those who may turn on red, the share that calls the phase all the same
+RIGHTS_QUEUING = 0.35  # and the share that needs its green
+LEFTS_LEFT_OVER = 0.78  # of left turns that are also permitted, the share that waits for the arrow
+BUNCHING = 1.55  # how much more a gap is put off than it would be by vehicles that come at random
 CAR_LENGTH_M = 5.0
 
 
@@ -48,9 +46,7 @@ def _load(state: SignalState, phase: Phase, callers: list[tuple[Approach, LaneGr
     for approach, group in callers:
         movement, demand = group.main_movement, state.demand[group.id]
         flow_vps, rate_vps = demand.flow_vps, demand.sat_flow_vps
-        turn, on_red = turn_on_red(group)
-        if turn:
-            on_red *= max(1 - RIGHTS_HELD * crossing_ratio(state, approach, turn), 0.0)
+        on_red = turn_on_red(group)[1]
         if movement.turn in ("left", "u-turn") and movement.permitted_phases:
             if movement.phases:
                 flow_vps *= LEFTS_LEFT_OVER
@@ -68,7 +64,7 @@ def _load(state: SignalState, phase: Phase, callers: list[tuple[Approach, LaneGr
     waiting_s = (math.expm1(exponent) - exponent) / max(passing_vps, 1e-6)
     # Of several queues the longest counts, and that is not always the busiest group's.
     flow_ratio = sum(ratio**3 for ratio, _ in ratios) ** (1 / 3)
-    return PhaseLoad(flow_ratio, calls_per_s, max(ratios)[1], START_UP_S + phase.passage_s + waiting_s)
+    return PhaseLoad(flow_ratio, calls_per_s, max(ratios)[1], phase.passage_s + waiting_s)
 
 
 def turn_on_red(group: LaneGroup) -> tuple[Movement | None, float]:
@@ -77,16 +73,3 @@ def turn_on_red(group: LaneGroup) -> tuple[Movement | None, float]:
         if each.right_on_red and each.turn == "right":
             return each, (each.volume_vph + 1e-6) / (group.volume_vph + 1e-6 * len(group.movements))
     return None, 0.0
-
-
-def crossing_ratio(state: SignalState, approach: Approach, turn: Movement) -> float:
-    """The flow ratio of the through traffic that a turn on red must give way to."""
-    signal = state.signal
-    return sum(
-        state.demand[other.id].flow_vps / state.demand[other.id].sat_flow_vps
-        for source, other in signal.lane_groups()
-        if other.main_movement.exit_heading_deg == turn.exit_heading_deg
-        and other.main_movement.turn == "through"
-        and source is not approach
-        and signal.node_of(source) == signal.node_of(approach)
-    )

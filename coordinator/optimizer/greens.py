@@ -18,9 +18,7 @@ from coordinator.optimizer.problem import SignalState
 from coordinator.optimizer.tape import Number, Term
 from corridor.plan import Phase
 
-NEED_VARIANCE = 0.746  # of the green that a queue needs, as a multiple of that of Poisson arrivals
-GAP_VARIANCE_S2 = 0.468  # and what the search for a gap adds to it
-WINDOW_USE = 0.823  # how much of a split that nobody has called stays open to a late call
+NEED_VARIANCE = 0.85  # of the green that a queue needs, as a multiple of that of Poisson arrivals
 
 
 class Time(NamedTuple):
@@ -125,7 +123,7 @@ class _Rings:
         queue_s = self._cycle_s * load.flow_ratio / chance
         floor_s = max(phase.min_green_s, phase.ped_time_s if phase.ped_recall else 0.0)
         over_s = queue_s + (load.gap_s * max(1 - load.flow_ratio, 0.0) - floor_s)
-        variance_s2 = queue_s * (NEED_VARIANCE * load.headway_s) * chance + GAP_VARIANCE_S2
+        variance_s2 = queue_s * (NEED_VARIANCE * load.headway_s) * chance
         width_s = _width_s(variance_s2)
         spare_s = room_s - floor_s - over_s.excess(width_s)
         variance_s2 = variance_s2 * over_s.variance_share(width_s) + start_s2
@@ -174,7 +172,7 @@ class _Rings:
         for number in others:
             green = self.greens[number]
             open_s = green.start.mean_s + green.longest_s - green.yellow.mean_s
-            self.greens[number] = green._replace(idle_s=idle * open_s * WINDOW_USE)
+            self.greens[number] = green._replace(idle_s=idle * open_s)
 
 
 def expected_greens(

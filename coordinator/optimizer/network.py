@@ -4,8 +4,9 @@ Each signal's profiles are in its own time, which begins where its coordinated p
 nothing but the lag on the links to either side. What leaves a lane group is moved later by that lag, spread
 out, and shared among the lane groups at the next signal.
 
-A lane group runs one cycle to warm up and one that counts. Where its green ends on schedule but begins at a
-time that varies, two cycles count: one with a late start, and then one with an early start.
+A lane group runs one cycle to warm up and one that counts. Where its green begins at a time that varies, or its
+traffic comes in platoons, two cycles count: one with a late start and a heavy platoon, and then one with an
+early start and a light platoon. So a platoon that only just fits its green has its tail cut off in one of them.
 
 Example: the next signal is 30 s away, and its coordinated phase ends 20 s after ours. The lag is 10 s, so a
 platoon that leaves from 60 s to 90 s of our time arrives from 70 s to 100 s of theirs.
@@ -23,8 +24,8 @@ EARLY, LATE, WARM_UP = range(3)  # the cycles that a lane group runs; the warm-u
 
 # Columns of the tables. A name ending in _AT is the index of a value on the tape.
 GROUPS_FROM, GROUPS_TO, FEEDS_FROM, FEEDS_TO, LAG_AT, SMOOTHING_AT, SIGNAL, UPSTREAM = range(8)
-WINDOWS_FROM, WINDOWS_TO, CYCLES, REPEATS_AT, QUEUING_AT, PASSING_AT, DILEMMA_AT = range(7)
-QUEUE_AT, STOPS_AT, CAUGHT_AT = range(7, 10)  # the results; the last is the arrivals in a bin at DILEMMA_AT
+WINDOWS_FROM, WINDOWS_TO, CYCLES, REPEATS_AT, QUEUING_AT, PASSING_AT, DILEMMA_AT, SWING_AT = range(8)
+QUEUE_AT, STOPS_AT, CAUGHT_AT = range(8, 11)  # the results; the last is the arrivals in a bin at DILEMMA_AT
 PLATOON_SHARE, EVEN_VPS, STOP_S, WEIGHT = range(4)
 END_AT = 2  # of a window, after its early and its late start
 
@@ -59,15 +60,18 @@ def new_state(network: Network) -> State:
 
 
 @compiled
-def steady_queue(arrivals: Floats, capacity: Floats, cycles: int, queues: Floats) -> tuple[float, float]:
-    """The mean queue, and the vehicles that stop in a cycle."""
+def steady_queue(
+    arrivals: Floats, swing: float, capacity: Floats, cycles: int, queues: Floats
+) -> tuple[float, float]:
+    """The mean queue, and the vehicles that stop in a cycle. `swing` is 0 if only one cycle counts."""
     queues[WARM_UP, 0] = 0.0
-    profiles.run_queue(arrivals, capacity[EARLY], queues[WARM_UP])
+    profiles.run_queue(arrivals, 1 - swing, capacity[EARLY], queues[WARM_UP])
     waiting = stops = 0.0
     left_veh = queues[WARM_UP, BINS]
     for cycle in range(cycles - 1, -1, -1):
         queues[cycle, 0] = left_veh
-        more_waiting, more_stops = profiles.run_queue(arrivals, capacity[cycle], queues[cycle])
+        scale = 1 + swing if cycle == LATE else 1 - swing
+        more_waiting, more_stops = profiles.run_queue(arrivals, scale, capacity[cycle], queues[cycle])
         waiting, stops, left_veh = waiting + more_waiting, stops + more_stops, queues[cycle, BINS]
     return waiting / (cycles * BINS), stops / cycles
 
@@ -116,8 +120,8 @@ def run_network(network: Network, values: Floats, state: State, links_only: bool
             for i in range(BINS):
                 count = share * links[approach, 2, i] + even_veh
                 flows[group, 0, i], flows[group, 1, i] = queuing * count, (queuing + passing) * count
-            cycles = groups[group, CYCLES]
-            queue_veh, stops = steady_queue(flows[group, 0], capacities[group], cycles, queues[group])
+            cycles, swing = groups[group, CYCLES], values[groups[group, SWING_AT]]
+            queue_veh, stops = steady_queue(flows[group, 0], swing, capacities[group], cycles, queues[group])
             values[groups[group, QUEUE_AT]], values[groups[group, STOPS_AT]] = queue_veh, stops
             if groups[group, DILEMMA_AT]:
                 arrivals, caught = flows[group, 0], 0.0
@@ -148,15 +152,16 @@ def _group_adjoint(
     cycles, bin_s = row[CYCLES], values[0] / BINS
     by_queue, by_stops = slopes[row[QUEUE_AT]] / (cycles * BINS), slopes[row[STOPS_AT]] / cycles
     carried = by_bin = 0.0
-    for cycle in range(cycles):
-        prices = (by_queue, by_stops, carried, 1 / cycles)
-        carried = profiles.run_queue_adjoint(
-            arrivals, capacity[cycle], queues[cycle], prices, departures, by_arrivals, work[cycle]
+    for cycle in range(cycles + 1):
+        counts = cycle < cycles
+        prices = (by_queue, by_stops, carried, 1 / cycles) if counts else (0.0, 0.0, carried, 0.0)
+        greens, queue = (cycle, queues[cycle]) if counts else (EARLY, queues[WARM_UP])
+        sign = 1 if greens == LATE else -1
+        scale = 1 + sign * values[row[SWING_AT]]
+        carried, by_scale = profiles.run_queue_adjoint(
+            arrivals, scale, capacity[greens], queue, prices, departures, by_arrivals, work[greens]
         )
-    prices = (0.0, 0.0, carried, 0.0)
-    profiles.run_queue_adjoint(
-        arrivals, capacity[EARLY], queues[WARM_UP], prices, departures, by_arrivals, work[EARLY]
-    )
+        slopes[row[SWING_AT]] += sign * by_scale
     step = BINS // round(values[row[REPEATS_AT]])
     if row[DILEMMA_AT]:
         instant, by_caught = values[row[DILEMMA_AT]] / bin_s, slopes[row[CAUGHT_AT]]

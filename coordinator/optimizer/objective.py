@@ -5,7 +5,7 @@ into the lags of the links. Then the network is run (network.py), and the third 
 every other delay. A search that moves only offsets can leave out the first part, which is the longest.
 
 Example: 360 veh/h meet a mean queue of 2.5 vehicles, which is 25 s each. Eight of each cycle's ten stop and
-lose 4 s more, overflow adds 2 s and the turn itself 1 s. The lane group's delay is 31.2 s a vehicle.
+lose 1 s more, overflow adds 2 s and slower drivers ahead 1 s. The lane group's delay is 28.8 s a vehicle.
 """
 
 import math
@@ -34,16 +34,15 @@ HORIZON_S = 900.0  # what is paid once, such as a transition, is spread over thi
 TRANSITION_PRICE = 0.3  # each second of offset change delays one cycle's vehicles by this much
 SHIFT_CORNER_S = 2.0  # rounds the price of a small change
 OVERLONG_PRICE_VEH = 0.05  # for the square of each second by which a split passes its limit
-DISPERSION = 0.104  # a platoon's spread, as a share of its travel time
-PULL_AWAY_S = 1.02  # added to free travel time, for vehicles that start from the stop line
-TRAVEL = 1.04
-STOP = 0.039
-TURN_STOP = 0.1
-FOLLOWING = 0.18  # of the free travel time, lost behind slower drivers in a lane at saturation flow
-TURN_S = 0.00717  # lost in slowing for a turn, for each m/s of the street's speed
-BASE_S = 0.0583
+PLATOON_PACE = 1.06  # a platoon's travel time, as a multiple of that at the street's speed
+PULL_AWAY_S = 0.6  # added to it, for vehicles that start from the stop line
+DISPERSION = 0.096  # a platoon's spread, as a share of its travel time
+PLATOON_SWING = 0.5  # how much its size varies, as a multiple of the spread of Poisson arrivals
+STOP_SHARE = 0.25  # of the loss in braking and pulling away; the queue's wait holds the rest
+FOLLOWING = 0.16  # of the free travel time, lost behind slower drivers in a lane at saturation flow
 DILEMMA_MIDDLE_S = 4.0  # a driver 2.5 to 5.5 s from the line at yellow may neither stop nor go with ease
 DILEMMA_LENGTH_S = 3.0
+TRIMMED_DILEMMAS = 0.7  # what is left of them where the edge chooses when each green ends
 TAIL_SCALE_S = 6.0  # see `_long_share`
 
 
@@ -148,18 +147,20 @@ class Objective:
                     (early_at, place(start_s + spread_s) if spread_s else early_at, place(end_s))
                 )
                 self._rates_vps.append(rate_vps)
-            cycles = 1 + any(window.spread_s for window in service.windows)
+            platooned = bool(link.feeds) and group.main_movement.turn == "through"
+            cycles = 1 + (platooned or any(window.spread_s for window in service.windows))
+            swing = PLATOON_SWING / (cycle_s * flow_vps + 4).sqrt() if platooned else 0.0
             queuing = service.served_share * (1 - service.on_red_share)
             self._rows[link.signal, group.id] = len(self._groups)
             ended = greens[group.served_by[-1]] if group.served_by and _through_share(group) else None
             dilemma_at = place(ended.yellow.mean_s + DILEMMA_MIDDLE_S) if ended else 0
-            shares_at = place(queuing), place(service.on_red_share), dilemma_at
+            shares_at = place(queuing), place(service.on_red_share), dilemma_at, place(swing)
             self._groups.append(
                 [first_window, len(self._windows), cycles, self._places[link.signal].repeats, *shares_at]
             )
             flow_vps = max(flow_vps, 1e-5)
             share = flow_vps / max(carried_vps, flow_vps)
-            self._facts.append((share, flow_vps - share * sent_vps, _stop_s(approach, group), weight))
+            self._facts.append((share, flow_vps - share * sent_vps, _stop_s(approach), weight))
             if problem.live and (
                 once_veh_s := standing_queue_veh_s(state, group, service, cycle_s, problem.now_s)
             ):
@@ -173,7 +174,10 @@ class Objective:
         if link.feeds:
             self._feeds += [self._rows[link.upstream, group_id] for group_id, _ in link.feeds]
             self._feed_shares += [share for _, share in link.feeds]
-            travel_s, bin_s = TRAVEL * approach.length_m / approach.speed_mps + PULL_AWAY_S, inputs[0] / BINS
+            travel_s, bin_s = (
+                PLATOON_PACE * approach.length_m / approach.speed_mps + PULL_AWAY_S,
+                inputs[0] / BINS,
+            )
             later_s = inputs[self._places[link.signal].anchor] - inputs[self._places[link.upstream].anchor]
             lag_at = self.tape.place((travel_s * (1 - DISPERSION) - later_s) / bin_s)
             smoothing_at = self.tape.place(bin_s / (bin_s + travel_s * DISPERSION))
@@ -214,11 +218,12 @@ class Objective:
                 caught_veh = tape.new_input()
                 self._groups[self._rows[link.signal, group.id]] += [queue_veh.at, stops_veh.at, caught_veh.at]
                 if ended:
-                    caught += caught_veh * ended.yellows * _through_share(group)
+                    share = _through_share(group) * (TRIMMED_DILEMMAS if state.early_end else 1.0)
+                    caught += caught_veh * ended.yellows * share
                 capacities_veh[state.signal.id, group.id] = service.capacity_veh
                 stops_vps = stops_veh / tape.inputs[0]
-                regular_veh = (queue_veh + stops_vps * _stop_s(approach, group)) / service.served_share
-                running_s = _running_loss_s(approach, group, flow_vps / demand.sat_flow_vps)
+                regular_veh = (queue_veh + stops_vps * _stop_s(approach)) / service.served_share
+                running_s = _following_s(approach, flow_vps / demand.sat_flow_vps)
                 overflow_s = service.overflow_veh / flow_vps
                 delays_s[state.signal.id, group.id] = (
                     regular_veh / flow_vps + overflow_s + service.other_s + running_s
@@ -263,14 +268,13 @@ def _through_share(group: LaneGroup) -> float:
     )
 
 
-def _stop_s(approach: Approach, group: LaneGroup) -> float:
-    return stop_loss_s(approach.speed_mps) * (STOP if group.main_movement.turn == "through" else TURN_STOP)
+def _stop_s(approach: Approach) -> float:
+    return STOP_SHARE * stop_loss_s(approach.speed_mps)
 
 
-def _running_loss_s(approach: Approach, group: LaneGroup, flow_ratio: float) -> float:
+def _following_s(approach: Approach, flow_ratio: float) -> float:
     """What a driver who meets no red still loses. No plan changes it."""
-    following_s = FOLLOWING * flow_ratio * min(approach.length_m, 1000.0) / approach.speed_mps
-    return BASE_S + following_s + TURN_S * approach.speed_mps * (1 - _through_share(group))
+    return FOLLOWING * flow_ratio * min(approach.length_m, 1000.0) / approach.speed_mps
 
 
 def _long_share(service: Service, flow_vps: float, cycle_s: Term) -> Term:

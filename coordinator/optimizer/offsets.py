@@ -129,13 +129,13 @@ def _link_costs(
             continue
         for group in range(row[net.GROUPS_FROM], row[net.GROUPS_TO]):
             fact, dilemma_at = network.facts[group], network.groups[group, net.DILEMMA_AT]
+            cycles, swing = network.groups[group, net.CYCLES], values[network.groups[group, net.SWING_AT]]
             for shift in range(SHIFTS):
                 at = direction * shift * (BINS // SHIFTS) % BINS
                 for i in range(BINS):
                     arrivals[i] = state.flows[group, 0, at]
                     at = at + 1 if at < BINS - 1 else 0
-                cycles = network.groups[group, net.CYCLES]
-                queue_veh, stops = net.steady_queue(arrivals, state.capacity[group], cycles, queues)
+                queue_veh, stops = net.steady_queue(arrivals, swing, state.capacity[group], cycles, queues)
                 delays_veh[link, shift] += fact[net.WEIGHT] * (queue_veh + stops * fact[net.STOP_S] / cycle_s)
                 if dilemma_at:
                     count = sample(arrivals, values[dilemma_at] / bin_s, 0.0, arrivals)[0]

@@ -123,25 +123,25 @@ def disperse_adjoint(source: Floats, smoothing: float, out: Floats, slope: Float
 
 
 @compiled
-def run_queue(arrivals: Floats, capacity: Floats, queue: Floats) -> tuple[float, float]:
+def run_queue(arrivals: Floats, scale: float, capacity: Floats, queue: Floats) -> tuple[float, float]:
     """Fill `queue[1:]` from `queue[0]`. Returns the queue's sum, and the number of vehicles that stop.
 
-    The step is max(0, queue + arrivals - capacity), with its corner rounded over one bin's capacity.
+    The step is max(0, queue + scale * arrivals - capacity), with its corner rounded over one bin's capacity.
     """
     waiting = stops = 0.0
     level = queue[0]
     for index in range(BINS):
-        level += arrivals[index]
-        room = capacity[index]
+        count, room = scale * arrivals[index], capacity[index]
+        level += count
         if level >= 1.5 * room:
             level -= room
-            stops += arrivals[index]
+            stops += count
         elif level <= 0.5 * room:
             level = 0.0
         else:
             blocked = level / room - 0.5
             level = 0.5 * room * blocked * blocked
-            stops += arrivals[index] * blocked * blocked * (3 - 2 * blocked)
+            stops += count * blocked * blocked * (3 - 2 * blocked)
         queue[index + 1] = level
         waiting += level
     return waiting, stops
@@ -150,33 +150,37 @@ def run_queue(arrivals: Floats, capacity: Floats, queue: Floats) -> tuple[float,
 @compiled
 def run_queue_adjoint(
     arrivals: Floats,
+    scale: float,
     capacity: Floats,
     queue: Floats,
     prices: tuple[float, float, float, float],
     departure_slope: Floats,
     arrival_slope: Floats,
     capacity_slope: Floats,
-) -> float:
-    """Returns the derivative by the first queue.
+) -> tuple[float, float]:
+    """Returns the derivatives by the first queue and by the scale.
 
     `prices` are the derivatives by the two sums and by the last queue, and the weight of `departure_slope`.
     """
     by_waiting, by_stops, carried, departing = prices
+    by_scale = 0.0
     for index in range(BINS - 1, -1, -1):
-        by_departure = departing * departure_slope[index]
+        by_departure, by_count = departing * departure_slope[index], 0.0
         carried += by_waiting - by_departure
-        level, room = queue[index] + arrivals[index], capacity[index]
+        count, room = scale * arrivals[index], capacity[index]
+        level = queue[index] + count
         if level >= 1.5 * room:
             capacity_slope[index] -= carried
-            arrival_slope[index] += by_stops
+            by_count = by_stops
         elif level <= 0.5 * room:
             carried = 0.0
         else:
             blocked = level / room - 0.5
-            by_level = by_stops * arrivals[index] * 6 * blocked * (1 - blocked) / room
+            by_level = by_stops * count * 6 * blocked * (1 - blocked) / room
             capacity_slope[index] -= carried * 0.5 * blocked * (1 + blocked) + by_level * (blocked + 0.5)
-            arrival_slope[index] += by_stops * blocked * blocked * (3 - 2 * blocked)
+            by_count = by_stops * blocked * blocked * (3 - 2 * blocked)
             carried = carried * blocked + by_level
         carried += by_departure
-        arrival_slope[index] += carried
-    return carried
+        arrival_slope[index] += scale * (by_count + carried)
+        by_scale += arrivals[index] * (by_count + carried)
+    return carried, by_scale

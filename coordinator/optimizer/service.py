@@ -13,38 +13,38 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from coordinator.optimizer.blocking import starved_veh
-from coordinator.optimizer.calls import called_phase, crossing_ratio, turn_on_red
+from coordinator.optimizer.calls import called_phase, turn_on_red
 from coordinator.optimizer.greens import Green
 from coordinator.optimizer.problem import SignalState
 from coordinator.optimizer.tape import Number, Term
 from corridor.capacity import permitted_flow_vps
-from corridor.model import Approach, LaneGroup
+from corridor.model import Approach, LaneGroup, Movement
 from corridor.plan import may_run_together
 
+START_LOSS_S = 0.17  # a green's capacity begins this long after it does
+END_GAIN_S = 2.08  # and lasts this far into the yellow
+RED_VARIANCE = 0.77  # how much of the variance of a green's start and end is that of its red
+# Overflow
 OVERFLOW_PERIOD_S = 1800.0  # a queue that outgrows its green is taken to do so for this long
-START_LOSS_S = 0.65  # of a green, until the queue flows at saturation
-END_GAIN_S = 2.0  # of the yellow, still used by traffic
-CAPACITY_GAIN_S = 0.491  # more of it is used in a cycle whose queue does not clear
-OVERFLOW_BASE = 0.0166
-OVERFLOW_NEAR = 0.509
-OVERFLOW_FADE = 1.75
-METERED = 0.77  # arrivals from a signal upstream vary less than Poisson arrivals do (the HCM's I)
+OVERFLOW_BASE = 0.04  # the HCM's k, far from saturation
+OVERFLOW_NEAR = 0.4  # what is added to it at saturation
+OVERFLOW_FADE = 1.2  # how fast that fades, for each standard deviation of spare capacity
+METERED = 0.7  # arrivals from a signal upstream vary less than Poisson arrivals do (the HCM's I)
 DOUBT_WEIGHT = 2.0  # an error in the flow lasts from cycle to cycle, so it counts for more than chance does
-TRIMMED_VARIANCE = 0.35  # what is left of it where the edge lends green from phase to phase
-START_VARIANCE = 0.248
-RED_VARIANCE = 0.795
-OPPOSING_QUEUE = 0.679
-GAP_RATE = 0.77
-GAP_USE = 0.426
-GAP_WAIT_ARROW = 1.14
-GAP_WAIT = 1.11
-SNEAKERS_VEH = 0.114  # permitted left turns that clear as each green ends
+TRIMMED_VARIANCE = 0.35  # what is left of the variance where the edge lends green from phase to phase
+# Permitted left turns
+OPPOSING_QUEUE = 0.44  # how much of the opposing queue's discharge is closed to them outright
+GAP_USE = 0.41  # of the HCM's rate through the gaps in the rest of the green
+RANDOM_CROWDING = 1.13  # multiplies the opposing flow in that rate
+PLATOON_CROWDING = 0.74  # platoons leave longer gaps than a random stream does
+SNEAKERS_VEH = 0.25  # more that clear as each green ends
 SNEAKER_WINDOW_S = 4.0
-RED_TURN_VPS = 0.364  # per lane, while the cross street has no queue to discharge
-RED_TURN_BLOCKED = 1.56  # how long the cross street blocks it, as a multiple of its queue's discharge
-RED_TURN_SHARE = 0.861
-RED_TURN_STOP_S = 7.68
-RED_TURN_SHARED = 0.501
+# Right turns on red
+RED_TURN_VPS = 0.36  # per lane, while the cross street has no queue to discharge
+RED_TURN_BLOCKED = 1.6  # how long the cross street blocks them, as a multiple of its queue's discharge
+RED_TURN_SHARE = 0.88  # the most of the wait for green that they can save
+RED_TURN_STOP_S = 8.2  # lost in stopping and looking
+RED_TURN_HELD = 0.64  # in a shared lane: how much each through vehicle of a red holds back
 
 
 class Window(NamedTuple):
@@ -75,7 +75,6 @@ def group_service(
     open_s: Number = 0.0 if group.served_by else cycle_s
     usual_veh = most_veh = open_s * sat_vps
     other_s: Number = 0.0
-    capacity_s2: Number = 0.0
     red_s2: Number = 0.0
     for number in group.served_by:
         green, rate_vps = greens[number], sat_vps
@@ -88,20 +87,18 @@ def group_service(
             usual_veh, most_veh = usual_veh + SNEAKERS_VEH, most_veh + SNEAKERS_VEH
         length_s = (end_s - start_s).at_least(0.5, 2.0)
         if gaps:
-            wait_s = GAP_WAIT * (group.lanes / rate_vps - group.lanes / sat_vps)
-            other_s = other_s + wait_s * (GAP_WAIT_ARROW if movement.phases else 1.0)
+            other_s = other_s + group.lanes / rate_vps - group.lanes / sat_vps  # the wait for a gap
         unused_s: Number = 0.0
         if not green.on_schedule:
             unused_s = (green.start.mean_s + green.longest_s - green.yellow.mean_s).excess(0.5)
         if number != called_phase(group) and movement.turn == "right":
             length_s, unused_s = length_s * green.chance, 0.0  # The arrow is called and timed by others.
         usual_veh = length_s * rate_vps + usual_veh
-        most_veh = (length_s + unused_s + CAPACITY_GAIN_S) * rate_vps + most_veh
+        most_veh = (length_s + unused_s) * rate_vps + most_veh
         open_s = length_s + open_s
         start_s2, spread_s = green.start.variance_s2, None
         if green.on_schedule and start_s2:
             spread_s = (length_s * 0.9).at_most((zero + start_s2 + 0.1).sqrt(), 1.0)
-            capacity_s2 = start_s2 * (START_VARIANCE * rate_vps**2) + capacity_s2
         elif len(group.served_by) == 1:
             red_s2 = start_s2 + green.yellow.variance_s2
         windows.append(Window(end_s - length_s, end_s + green.idle_s, rate_vps, spread_s))
@@ -116,8 +113,9 @@ def group_service(
     if on_red_share:
         other_s = on_red_share * red_s / cycle_s * RED_TURN_STOP_S + other_s
         most_veh = most_veh + on_red_veh
-    variance_veh2 = arriving_veh * (1.0 if approach.from_node is None else METERED) + capacity_s2
-    variance_veh2 += arriving_veh * arriving_veh * (DOUBT_WEIGHT * demand.doubt**2) if demand.doubt else 0.0
+    variance_veh2 = arriving_veh * (1.0 if approach.from_node is None else METERED)
+    if demand.doubt:
+        variance_veh2 += arriving_veh * arriving_veh * (DOUBT_WEIGHT * demand.doubt**2)
     variance_veh2 *= TRIMMED_VARIANCE if state.early_end else 1.0
     return Service(
         windows,
@@ -161,7 +159,11 @@ def _gaps(
     start_s = greens[phase].start.mean_s
     red_s = cycle_s - (greens[phase].yellow.mean_s - start_s)
     clear_s = start_s + START_LOSS_S + red_s * (OPPOSING_QUEUE * ratio / (1 - ratio))
-    return clear_s, permitted_flow_vps(GAP_RATE * sum(demand.flow_vps for demand, _ in opposing))
+    platooned = any(
+        other.from_node is not None and other is not approach for other in state.signal.approaches
+    )
+    crowding = PLATOON_CROWDING if platooned and approach.major else RANDOM_CROWDING
+    return clear_s, permitted_flow_vps(crowding * sum(demand.flow_vps for demand, _ in opposing))
 
 
 def _turns_on_red(
@@ -176,12 +178,25 @@ def _turns_on_red(
     holding_vps = flow_vps * max(1 / group.lanes - share, 0.0) if len(group.movements) > 1 else 0.0
     if share < 0.05 or holding_vps > 0.06:
         return 0.0, 0.0
-    crossing = crossing_ratio(state, approach, turn)
+    crossing = _crossing_ratio(state, approach, turn)
     blocked = (cycle_s / red_s * (RED_TURN_BLOCKED * crossing)).at_most(0.95, 0.2)
     capacity_veh = (1 - blocked) * red_s * (RED_TURN_VPS * (group.lanes if len(group.movements) == 1 else 1))
     load = red_s * (flow_vps * share) / capacity_veh
     spared = (1 - blocked * blocked) / (load * load + 1).sqrt() * (RED_TURN_SHARE * share)
     if len(group.movements) == 1:
         return spared, capacity_veh
-    spared = spared / (red_s * (RED_TURN_SHARED * holding_vps) + 1)
+    spared = spared / (red_s * (RED_TURN_HELD * holding_vps) + 1)
     return spared, spared * red_s * flow_vps
+
+
+def _crossing_ratio(state: SignalState, approach: Approach, turn: Movement) -> float:
+    """The flow ratio of the through traffic that a turn on red must give way to."""
+    signal = state.signal
+    return sum(
+        state.demand[other.id].flow_vps / state.demand[other.id].sat_flow_vps
+        for source, other in signal.lane_groups()
+        if source is not approach
+        and other.main_movement.exit_heading_deg == turn.exit_heading_deg
+        and other.main_movement.turn == "through"
+        and signal.node_of(source) == signal.node_of(approach)
+    )

@@ -75,7 +75,7 @@ def judge(problem: Problem, solution: Solution, situation: Situation) -> Verdict
     if not saving >= situation.caution * (RETIMING_MARGIN if is_retiming(problem, solution) else margin):
         return Verdict("running", "kept: no plan saves enough to pay for the change")
     if situation.downloads and not situation.may_download:
-        waits = f"a saving of {saving:.1%} waits for the next download allowed"
+        waits = "a better plan waits for the next download allowed"
         return (
             Verdict("agency", f"{AGENCY_KEPT}: {waits}")
             if on_agency_plan
@@ -87,7 +87,11 @@ def judge(problem: Problem, solution: Solution, situation: Situation) -> Verdict
         change = "new splits"
     else:
         change = "new offsets and splits"
-    return Verdict("new", f"{change}: {saving:.1%} less delay predicted, after the transition")
+    running_veh = weighted_veh(problem, solution.running)
+    saving = min(saving, 1 - weighted_veh(problem, solution.new) / max(running_veh, 1e-6))
+    if saving < MARGIN:
+        return Verdict("new", f"{change}, to clear a queue or to keep a margin against harm")
+    return Verdict("new", f"{change}: {saving:.1%} less delay predicted")
 
 
 def is_retiming(problem: Problem, solution: Solution) -> bool:

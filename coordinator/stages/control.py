@@ -238,7 +238,7 @@ class CorridorControl:
             status, timing = self.statuses[signal.id], self._timing(signal, now_s)
             in_step = timing == status.running and timing.plan.cycle_s == self.orders.fixed_cycle_s
             if signal.id in free or in_step:
-                states.append(self._state(signal, timing, free=signal.id in free))
+                states.append(self._state(signal, timing, now_s, free=signal.id in free))
         problem = Problem(
             signals=tuple(states),
             tuning=self.tuning,
@@ -257,7 +257,7 @@ class CorridorControl:
             problem = structs.replace(problem, stage="joint")
         return self.strategy.prepared(problem, self._budgets(problem), in_reserve=not self.keeps_cycle())
 
-    def _state(self, signal: Signal, timing: TimedPlan, *, free: bool) -> SignalState:
+    def _state(self, signal: Signal, timing: TimedPlan, now_s: float, *, free: bool) -> SignalState:
         status, scheme = self.statuses[signal.id], self.scheme_of(signal.id)
         groups = self.forecasts[signal.id].groups if self._answered(signal.id) else ()
         demand = demand_of(signal, {group.group: group for group in groups})
@@ -265,7 +265,7 @@ class CorridorControl:
         return SignalState(
             signal=signal,
             timing=timing,
-            demand=self.strategy.corrections.corrected(signal.id, demand),
+            demand=self.strategy.corrections.corrected(signal, demand, now_s),
             pinned=not free or unknown or (scheme == "pattern" and status.writes_left == 0),
             keeps_order=scheme != "pattern",
             early_end=scheme in ("in-step", "cycle-free"),
