@@ -91,10 +91,12 @@ def _code_version():
 
 
 def _publish(name, text):
-    for path in PAGES:
-        page = path.read_text(encoding="utf-8")
-        if (changed := with_section(page, name, text)) != page:
-            write_atomic(path, changed)
+    pages = {path: path.read_text(encoding="utf-8") for path in PAGES}
+    holders = [path for path, page in pages.items() if f"<!-- results:{name} -->" in page]
+    for path in holders:
+        write_atomic(path, with_section(pages[path], name, text))
+    if not holders:
+        print(f"warning: no page has the line <!-- results:{name} -->", file=sys.stderr)
 
 
 def main():

@@ -34,9 +34,13 @@ def test_wire_and_memory_give_the_same_plans_and_traffic(delivery):
 
 
 def test_the_demo_lowers_delay_safely_and_writes_its_report(tmp_path):
-    printed = tscs("demo", "--minutes", 10, "--out", tmp_path).stdout
+    printed = tscs("demo", "--minutes", 6, "--warmup-minutes", 2, "--out", tmp_path).stdout
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert f"{summary['adaptive']['major_delay_s']:.1f}" in printed
+    assert f"{summary['change_pct']['major']:+.1f}%" in printed
+    compared = json.loads((tmp_path / "compare.json").read_text())
+    assert [each["scheme"] for each in compared["schemes"]] == ["plan", "in-step", "cycle-free", "pattern"]
+    assert summary in compared["schemes"] and all(reason in printed for reason in compared["reasons"])
+    assert (summary["conditions"], summary["transport"]) == ("street", "wire")
     assert summary["change_pct"]["total"] < 0 < min(summary["plans_by_signal"].values())
     assert summary["safety_violations"] == summary["adaptive"]["teleports"] == 0
     assert summary["baseline"]["vehicles"] == summary["adaptive"]["vehicles"]
@@ -45,11 +49,39 @@ def test_the_demo_lowers_delay_safely_and_writes_its_report(tmp_path):
     assert report.count('aria-label="Time-space diagram"') == 2 and "http" not in report
 
 
-@pytest.mark.parametrize("arm", ["retimed", "webster", "free", "max-pressure"])
+@pytest.mark.parametrize("arm", ["retimed", "webster", "free", "max-pressure", "max-pressure-estimated"])
 def test_each_comparator_serves_the_traffic(arm):
     result = run_apart(spec(arm=arm))
     assert (result.violations, result.traffic.teleports) == ([], 0)
     assert 3 < result.traffic.delay_s() < 60
+
+
+def test_a_given_plan_runs_in_place_of_the_files():
+    plans = tuple(structs.replace(each.plan, offset_s=each.plan.offset_s + 20) for each in PAIR.signals)
+    before, after = (
+        run_apart(spec(4, record=True, **each))
+        for each in ({"arm": "baseline"}, {"arm": "retimed", "plans": plans})
+    )
+    ends_s = [[end_s for phase, _, end_s in each.greens[1] if phase == 2][-1] for each in (before, after)]
+    assert (ends_s[1] - ends_s[0]) % plans[0].cycle_s == pytest.approx(20)
+
+
+def test_as_built_is_compared_with_loops_and_ends_with_a_verdict(tmp_path):
+    save_corridor(PAIR, tmp_path / "c.toml")
+    text = (tmp_path / "c.toml").read_text()
+    (tmp_path / "c.toml").write_text(text.replace("setback_m = 143.0", "setback_m = 143.0, assumed = true"))
+    options = ("--minutes", 3, "--warmup-minutes", 1, "--detectors", "both", "--out", tmp_path)
+    printed = tscs("sim", "run", tmp_path / "c.toml", *options).stdout
+    loops = json.loads((tmp_path / "summary.json").read_text())
+    built = loops["as_built"]
+    assert [(each["detectors"], each["assumed_loops"]) for each in (loops, built)] == [
+        ("with-loops", 8),
+        ("as-built", 0),
+    ]
+    assert loops["baseline"] == built["baseline"] and loops["queue_mae_veh"] != built["queue_mae_veh"]
+    assert "8 assumed loops" in printed and "harm as built" in printed.lower()
+    assert all(each["text"] in printed for each in (*loops["harm"], *built["harm"]))
+    assert "What loops would buy" in (tmp_path / "report.html").read_text()
 
 
 def test_demand_follows_its_steps():
