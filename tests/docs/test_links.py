@@ -67,7 +67,8 @@ def faults(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
-    assert list(faults(page)) == []
+    broken = list(faults(page))
+    assert not broken, "\n".join(broken)
 
 
 def test_each_kind_of_broken_link_is_found(tmp_path):
@@ -86,6 +87,8 @@ def test_each_kind_of_broken_link_is_found(tmp_path):
 
 
 def test_each_of_the_papers_equations_leads_to_a_function():
-    rows = re.findall(r"^\| (\d+)(?: to (\d+))? \|.*\[`[\w.]+`\]\(.*\.py\)", (ROOT / "docs/paper.md").read_text(), re.M)
+    rows = re.findall(
+        r"^\| (\d+)(?: to (\d+))? \|.*\[`[\w.]+`\]\(.*\.py\)", (ROOT / "docs/paper.md").read_text(), re.M
+    )
     numbers = [number for first, last in rows for number in range(int(first), int(last or first) + 1)]
     assert numbers == list(range(1, len(numbers) + 1)) and len(numbers) >= 22
