@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from corridor.files import EXAMPLE_FILE
+from tests.support.cases import CASES
 from tests.support.commands import tscs
 from tests.support.needs import shared_file
 
@@ -24,6 +25,27 @@ def test_from_a_synchro_file_to_a_new_plan_and_back(tmp_path):
     assert answer["model_delay_s"]["after"] < answer["model_delay_s"]["before"]
     tscs("export", tmp_path / "new.toml", "--utdf", source, "-o", tmp_path / "new.csv")
     assert f" {answer['cycle_s']} " in tscs("import-utdf", tmp_path / "new.csv", "--list").stdout
+
+
+def test_import_and_check_say_what_is_assumed_or_guessed(tmp_path):
+    source, street = tmp_path / "city.csv", tmp_path / "street.toml"
+    source.write_bytes(
+        (CASES / "utdf/short-ring.csv").read_text().replace("Alder St", "Łąkowa").encode("cp1250")
+    )
+    assert "--encoding" in tscs("import-utdf", source, "--list").stderr
+    done = tscs("import-utdf", source, "--signals", "1,2", "-o", street, "--encoding", "cp1250")
+    assert "12 counting loops are assumed" in done.stdout and "--encoding" not in done.stderr
+    assert "warning: INTID 1: phase 6 is stretched by 15 s" in done.stderr
+    checked = tscs("check", street).stdout
+    assert "Łąkowa" in checked and "12 counting loops are assumed" in checked
+
+
+def test_replay_leaves_unknown_cells_empty_and_prints_nothing_with_a_refusal():
+    table = ("--detectors", CASES / "logs/detectors.csv")
+    done = tscs("replay", CASES / "logs/dead-channels.csv", *table)
+    assert "2026-03-17 08:00:35.0,phase 4,,,,False" in done.stdout and "channels 3, 4" in done.stderr
+    refused = tscs("replay", CASES / "logs/no-phase-events.csv", *table, status=1)
+    assert not refused.stdout and "no greens" in refused.stderr
 
 
 @pytest.mark.parametrize(
@@ -57,8 +79,14 @@ def test_a_bad_option_is_refused_before_any_run(tmp_path, arguments):
 
 
 def test_a_command_that_lacks_its_extra_names_it():
-    script = "import sys; sys.modules.update(numba=None, scipy=None, libsumo=None); from tscs.cli import main; main()"
-    for arguments, extra in ((["demo"], "sim"), (["optimize", EXAMPLE_FILE], "coordinator")):
+    absent = "numba=None, scipy=None, libsumo=None, pyarrow=None"
+    script = f"import sys; sys.modules.update({absent}); from tscs.cli import main; main()"
+    parquet = ["replay", CASES / "logs/events.parquet", "--detectors", CASES / "logs/detectors.csv"]
+    for arguments, extra in (
+        (["demo"], "sim"),
+        (["optimize", EXAMPLE_FILE], "coordinator"),
+        (parquet, "parquet"),
+    ):
         done = subprocess.run(
             [sys.executable, "-c", script, *arguments], capture_output=True, text=True, check=False
         )
