@@ -30,7 +30,9 @@ def yellow_prices_veh_s(
         if row.fast:
             placed_veh = outlook[row.group.id].unimpeded_veh
             series_veh = expected_veh.copy()
-            series_veh[: len(placed_veh)] = placed_veh
+            if near := len(placed_veh):  # Those that nothing has placed may be anywhere.
+                unplaced = max(1 - sum(placed_veh) / max(series_veh[:near].sum(), 1e-3), 0.0)
+                series_veh[:near] = unplaced * series_veh[:near] + np.array(placed_veh)
             coming_veh[row.own_phase] = coming_veh.get(row.own_phase, np.float32(0)) + series_veh
     return {number: CAUGHT_VEH_S * series_veh @ _IN_ZONE for number, series_veh in coming_veh.items()}
 
