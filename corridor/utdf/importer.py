@@ -71,6 +71,9 @@ class _Importer:
         if doubled := [node for node, count in Counter(signals).items() if count > 1]:
             raise InputError(f"INTID {doubled[0]} is listed twice")
         self._controllers = list(dict.fromkeys(streets.controllers[node] for node in signals))
+        for controller in self._controllers:
+            if controller not in streets.neighbours:
+                raise InputError(f"{utdf.path}: INTID {controller}: no link leads to it")
         self._layout = Layout(streets, self._controllers, self._warn)
 
     def _warn(self, node: int, text: str) -> None:
@@ -91,8 +94,6 @@ class _Importer:
             for node, approach in self._approaches(controller, phases[controller])
         }
         for controller in self._controllers:
-            if controller not in self._streets.runs[controller]:
-                raise InputError(f"{self._utdf.path}: INTID {controller}: no link leads to it")
             if all(node not in self._streets.runs[controller] for node, _ in approaches):
                 raise InputError(f"{self._utdf.path}: INTID {controller}: no link with lanes leads to it")
         approaches = _with_major(_without_dead_links(approaches), self._streets.controllers)

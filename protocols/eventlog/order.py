@@ -90,13 +90,22 @@ def in_order(records: Records) -> Hour:
     start_ms = int(records["time_ms"][0]) // HOUR_MS * HOUR_MS
     start = datetime.fromtimestamp(start_ms / 1000, UTC)
     backs = (np.flatnonzero(steps_ms < -STEP_BACK_MS) + 1).tolist()
+    on_change_night = start.weekday() == _SUNDAY and 1 <= start.hour <= 3
+    if (
+        on_change_night
+        and len(backs) == 1
+        and records["time_ms"][-1] < records["time_ms"][0]
+        and steps_ms.min() <= -_FOLD_MS
+    ):
+        # The log begins late in the first of the two hours and ends early in the second, so no minute clashes.
+        return Hour([_sorted(each) for each in np.split(records, backs)], [])
     clashes: list[Clash] = []
     for back, end in zip(backs, [*backs[1:], len(records)], strict=False) if len(backs) < _MAX_PASSES else ():
         if clash := _clash(records[:back], records[back:end]):
             if not clashes and start.hour in _FOLD_HOURS and steps_ms[back - 1] <= -_FOLD_MS:
                 return Hour([_sorted(records[:back]), _sorted(records[back:])], [])
             clashes.append(clash)
-    if not clashes and start.weekday() == _SUNDAY and 1 <= start.hour <= 3 and _merged(records):
+    if not clashes and on_change_night and _merged(records):
         clashes.append(Clash(start_ms, start_ms + HOUR_MS, None))
     for clash in clashes:
         records = records[~_within(records, clash.start_ms, clash.end_ms)]

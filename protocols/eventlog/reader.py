@@ -62,6 +62,7 @@ class DeviceLog:
         self._wanted = None if options.device is None else device_id(options.device)
         self._spool = Spool(name, _RECORD)
         self._words = array("q")
+        self._stamps = Stamps(options.day_first)
         self._devices: list[str] = []  # the first few, and the one wanted
         self._treatments: dict[str, int] = {}  # by the device as the file spells it
         self._numbers: dict[str, int] = {}
@@ -92,8 +93,7 @@ class DeviceLog:
             self._take(f"{part.name}: line", table.rows(chain([first], blocks)), lambda: table.unended_line)
 
     def _take(self, place: str, rows: Iterable[Row], unended_line: Callable[[], int] = int) -> None:
-        stamps = Stamps(self._options.day_first)
-        treatments, numbers, words, parse = self._treatments, self._numbers, self._words, stamps.parse
+        treatments, numbers, words, parse = self._treatments, self._numbers, self._words, self._stamps.parse
         for line, device, stamp, code, parameter in rows:
             treatment = treatments.get(device)
             if treatment is None:
@@ -124,11 +124,6 @@ class DeviceLog:
             words.append(word | (zone & 0xFFFF) << 32 | treatment)
             if len(words) >= 2 * BATCH:
                 self._flush()
-        if day := stamps.guessed:
-            self._warnings.once(
-                "dates",
-                f"{self.name}: dates are read month first, as {day:%d %B %Y}; if wrongly, give --day-first",
-            )
 
     def _bad_row(self, text: str, cut_short: bool) -> None:
         if not (cut_short or self._options.skip_bad_rows):
@@ -184,6 +179,11 @@ class DeviceLog:
             self.device = self._devices[0]
         if not self._spool.count:
             raise InputError(f"{self.name}: the log has no events")
+        if day := self._stamps.guessed:
+            self._warnings.add(
+                "dates",
+                f"{self.name}: dates are read month first, as {day:%d %B %Y}; if wrongly, give --day-first",
+            )
         if self.zone is not None and self._unzoned:
             self._warnings.add(
                 "zones",

@@ -33,7 +33,7 @@ class StampError(Exception):
 
 
 class Stamps:
-    """Parses the stamps of one file. In a date that ends with the year, the month comes first by default."""
+    """Parses the stamps of one log. In a date that ends with the year, the month comes first by default."""
 
     def __init__(self, day_first: bool = False) -> None:
         self._day_first: bool | None = day_first or None  # None until a date settles it
@@ -43,7 +43,7 @@ class Stamps:
 
     @property
     def guessed(self) -> date | None:
-        """A date that was read month first, if none in the file showed that to be right."""
+        """A date that was read month first, if none in the log showed that to be right."""
         return self._guessed if self._day_first is None else None
 
     def parse(self, stamp: str) -> tuple[int, int]:

@@ -277,6 +277,11 @@ def test_another_code_page_is_a_warned_guess_unless_it_is_named(scratch, street,
         read_utdf(scratch, "zip")
 
 
+def test_a_controller_that_is_on_no_street_is_refused(scratch):
+    with pytest.raises(InputError, match="INTID 9: no link leads to it"):
+        imported(edited(scratch, "Node 0,9,1@Node 1,2"))
+
+
 def test_a_column_of_remarks_is_passed_over(scratch):
     text = BASE.replace("WBT,WBR\n", "WBT,WBR,Remarks\n").replace("700,60\n", "700,60,checked\n")
     scratch.write_text(text)

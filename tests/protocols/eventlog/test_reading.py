@@ -195,6 +195,11 @@ def test_the_repeated_hour_is_kept_apart_in_either_direction(scratch):
         assert len(said) == 1 and "end of daylight time" in said[0]
 
 
+def test_a_few_minutes_round_the_change_stay_in_order(scratch):
+    lines = REPEATED[370:440]
+    assert [each[0] for each in read(written(scratch, text(HEADER, *lines)))] == [t[:21] for t in lines]
+
+
 def test_an_hour_downloaded_twice_is_not_a_repeated_hour(scratch):
     said = []
     assert (
