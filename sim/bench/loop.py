@@ -241,7 +241,6 @@ def run(spec: RunSpec, progress: Callable[[float], None] = lambda _: None) -> Ru
     async def go() -> RunResult:
         async with Bench(spec) as bench:
             gc.freeze()  # The trips would otherwise be looked over again at every collection.
-            gc.set_threshold(_GC_ALLOCATIONS)
             scenario = bench.scenario
             while not bench.done:
                 await bench.step()
@@ -250,4 +249,6 @@ def run(spec: RunSpec, progress: Callable[[float], None] = lambda _: None) -> Ru
             return await bench.finish()
 
     quiet_logs()
+    gc.freeze()
+    gc.set_threshold(_GC_ALLOCATIONS)
     return asyncio.run(go())

@@ -152,8 +152,7 @@ class AdaptiveSystem:
     def _set_clocks(self, now_s: float) -> None:
         self.now_s = now_s
         for edge in self.edges.values():
-            if not edge.ticking:
-                edge.cable.now_s = max(edge.cable.now_s, now_s)
+            edge.cable.now_s = max(edge.cable.now_s, now_s)
 
     async def _run_edge(self, edge: Edge, until_s: float) -> None:
         """A tick that overran its second is followed by the next at once, as in the daemon."""

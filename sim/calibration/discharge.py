@@ -70,7 +70,9 @@ def measure_discharge(corridor: Corridor, seed: int = 1) -> list[Discharge]:
     headways_s: list[list[float]] = [[] for _ in groups]
     with tempfile.TemporaryDirectory() as folder:
         traffic = Traffic(
-            Scenario(corridor=alone, seed=seed, minutes=minutes, warmup_minutes=1), Path(folder)
+            Scenario(corridor=alone, seed=seed, minutes=minutes, warmup_minutes=1),
+            Path(folder),
+            true_detectors=True,
         )
         red, green = (dict.fromkeys(range(len(groups)), Indications(green=mask)) for mask in (0, 2**32 - 1))
         for cycle in range(_CYCLES):

@@ -13,6 +13,7 @@ from sim.traffic.streets import Road, Streets, Way
 
 CAR_LENGTH_M = 5.0
 HEAVY_LENGTH_M = 12.0
+HEAVY_AS_CARS = 1.4  # in a discharging queue; fitted to SUMO
 DEFAULT_HEAVY_SHARE = 0.02
 STANDING_GAP_M = 2.5
 SPEED_SPREAD = 0.06  # standard deviation, as a share of the limit
@@ -65,9 +66,9 @@ def headway_tau_s(way: Way, heavy: float = 0.0) -> float:
 
     A headway is the gap plus the time to cover a car and its standing gap. The last terms are fitted to SUMO:
     on a fast street a queue that is still gathering pace runs closer than a steady stream.
-    A saturation flow already allows for the share that is `heavy`, each as two cars, so cars keep closer.
+    A saturation flow already allows for the share that is `heavy`, so cars keep closer.
     """
-    headway_s = 3600 * way.group.lanes / way.group.sat_flow_vph / (1 + heavy)
+    headway_s = 3600 * way.group.lanes / way.group.sat_flow_vph / (1 + heavy * (HEAVY_AS_CARS - 1))
     return (
         headway_s
         - (CAR_LENGTH_M + STANDING_GAP_M) / way.speed_mps

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import libsumo
 
 from corridor.arterial import direction
+from sim.conditions import IMPERFECTIONS
 from sim.scenario import Scenario
 from sim.traffic import demand
 from sim.traffic.detectors import Detectors
@@ -58,7 +59,7 @@ class Traffic:
         scenario: Scenario,
         folder: Path,
         penetration: float = 0.0,
-        missed_share: float = 0.0,
+        true_detectors: bool = False,
         programs: Programs | None = None,
         unread: Container[tuple[int, int]] = (),
     ) -> None:
@@ -68,9 +69,7 @@ class Traffic:
         self._scenario, self._penetration = scenario, penetration
         self._warmup_s = scenario.measured_from_s - scenario.start_s
         self._watched = programs is None
-        imperfections = scenario.imperfections
-        if missed_share:
-            imperfections = imperfections._replace(missed_share=missed_share)
+        imperfections = IMPERFECTIONS["ideal"] if true_detectors else scenario.imperfections
         loops = build_loops(streets, folder / "loops.add.xml", unread)
         signals = (signal.id for signal in scenario.corridor.signals)
         self._detectors = Detectors(loops, signals, imperfections, scenario.seed)
