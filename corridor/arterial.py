@@ -1,4 +1,7 @@
-"""The arterial as one line: how far along it each signal lies, and which way each approach runs."""
+"""The arterial as one line: how far along it each signal lies, and which way each approach runs.
+
+These take a single arterial. `corridor.network.lines` gives each arterial of a network as one.
+"""
 
 import math
 from itertools import accumulate
@@ -15,7 +18,7 @@ def stations_m(corridor: Corridor) -> dict[int, float]:
 
 def forward_deg(corridor: Corridor, signal: Signal) -> float:
     """The arterial's heading at a signal, in the order in which the signals are listed."""
-    place = corridor.signals.index(signal)
+    place = [each.id for each in corridor.signals].index(signal.id)
     before, after = (
         corridor.signals[max(place - 1, 0)],
         corridor.signals[min(place + 1, len(corridor.signals) - 1)],

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator
 
 from corridor.conflicts import protected_conflicts
 from corridor.model import Approach, Corridor, LaneGroup, Signal
+from corridor.network import lines, network_doubts, network_faults
 from corridor.plan import Phase, sequence_phases
 from corridor.rules import common_cycle_faults, plan_faults, yellow_traps
 
@@ -25,6 +26,7 @@ def corridor_faults(corridor: Corridor) -> Iterator[str]:
     }
     for signal in corridor.signals:
         yield from (f"signal {signal.id}: {fault}" for fault in _signal_faults(signal, set(nodes), links))
+    yield from network_faults(corridor)
 
 
 def _doubled(items: Iterable[Hashable]) -> list[Hashable]:
@@ -118,7 +120,9 @@ def sent_vph(corridor: Corridor, signal: Signal, approach: Approach) -> float:
 
 def corridor_doubts(corridor: Corridor) -> Iterator[str]:
     """What an engineer should look at in a valid corridor."""
-    yield from common_cycle_faults({s.id: s.plan for s in corridor.signals if s.coordinated})
+    plans = ({s.id: s.plan for s in line.signals if s.coordinated} for line in lines(corridor))
+    yield from dict.fromkeys(fault for each in plans for fault in common_cycle_faults(each))
+    yield from network_doubts(corridor)
     for signal in corridor.signals:
         doubts = (*_safety_doubts(signal), *_signal_doubts(corridor, signal))
         yield from (f"signal {signal.id}: {doubt}" for doubt in doubts)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from corridor.checks import corridor_faults
 from corridor.errors import InputError
-from corridor.model import FORMAT_VERSION, Corridor
+from corridor.model import NETWORK_FORMAT, Corridor
 from corridor.text import write_atomic
 from corridor.tomlfile import dump_toml, load_toml
 
@@ -14,7 +14,7 @@ _FAULTS_SHOWN = 10
 
 def load_corridor(path: Path) -> Corridor:
     """Read and check a corridor file. Raises InputError."""
-    corridor = load_toml(Path(path), Corridor, FORMAT_VERSION)
+    corridor = load_toml(Path(path), Corridor, NETWORK_FORMAT)
     if faults := list(corridor_faults(corridor)):
         more = [f"and {len(faults) - _FAULTS_SHOWN} more"] if len(faults) > _FAULTS_SHOWN else []
         raise InputError("\n".join(f"{path}: {fault}" for fault in faults[:_FAULTS_SHOWN] + more))

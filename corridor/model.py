@@ -1,4 +1,4 @@
-"""A corridor: signals in street order, with their lanes, detectors, counts and the agency's plan.
+"""A corridor: signals with their lanes, detectors, counts and the agency's plan, along one street or several.
 
 Positions are metres east (x) and north (y) of the corridor's origin. Headings are the direction of travel,
 in degrees clockwise from north. Traffic keeps right.
@@ -12,7 +12,8 @@ from msgspec import Meta, structs
 from corridor.errors import InputError
 from corridor.plan import Phase, PhaseNumber, Plan, Record, Seconds
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of one arterial, which every release reads
+NETWORK_FORMAT = 2  # adds `arterials`, `control` and `in_step_with`
 MAX_SIGNALS = 200
 MAX_LANES = 8  # of a lane group
 LANE_WIDTH_M = 3.6
@@ -27,6 +28,8 @@ Turn = Literal["u-turn", "left", "through", "right"]
 Share = Annotated[float, Meta(ge=0, le=1)]
 # What a permitted left turn is shown. The last two follow the opposing through phase, which ends a yellow trap.
 Display = Literal["circular", "flashing-arrow", "dallas"]
+# A pinned signal is ours, but keeps the agency's cycle and offset. An agency's signal has no edge agent at all.
+Control = Literal["adaptive", "pinned", "agency"]
 
 
 class Detector(Record, frozen=True, kw_only=True):
@@ -95,9 +98,12 @@ class Approach(Record, frozen=True, kw_only=True):
 
     id: Label  # unique within the signal, such as "NB"
     street: str = ""
-    major: bool = False  # part of the arterial
+    major: bool = False  # part of an arterial
     node: NodeId | None = None  # one of the signal's other nodes; None for its own
     from_node: NodeId | None = None  # the corridor node upstream; None if traffic enters here
+    in_step_with: NodeId | None = (
+        None  # a signal upstream, not in the file, that is coordinated with this one
+    )
     heading_deg: Heading
     length_m: Annotated[float, Meta(ge=10, le=20_000)]  # centre to centre
     speed_mps: Annotated[float, Meta(ge=2, le=45)]
@@ -137,6 +143,7 @@ class Signal(Record, frozen=True, kw_only=True):
     y_m: Coordinate
     other_nodes: tuple[Node, ...] = ()
     coordinated: bool = True  # False: the agency runs it free, and `plan` holds its maximum times
+    control: Control = "adaptive"
     # The controller returns to an earlier phase of a barrier group only by way of all red or the cross street.
     backup_prevention: bool | None = None  # None: unknown
     plan: Plan
@@ -173,6 +180,13 @@ class Signal(Record, frozen=True, kw_only=True):
         return frozenset(phase for group in through or arterial for phase in group.served_by)
 
 
+class Arterial(Record, frozen=True, kw_only=True):
+    """One street of a network. A signal where two cross is listed in both."""
+
+    name: str = ""
+    signals: Annotated[tuple[NodeId, ...], Meta(min_length=2, max_length=MAX_SIGNALS)]  # in street order
+
+
 class Corridor(Record, frozen=True, kw_only=True):
     """What a corridor file holds."""
 
@@ -181,6 +195,8 @@ class Corridor(Record, frozen=True, kw_only=True):
     name: str = ""
     latitude_deg: Annotated[float, Meta(ge=-85, le=85)] = 0.0  # of the origin, WGS-84
     longitude_deg: Annotated[float, Meta(ge=-180, le=180)] = 0.0
+    # None: `signals` are one arterial, in street order. Otherwise they are a network, in any order.
+    arterials: Annotated[tuple[Arterial, ...], Meta(max_length=MAX_SIGNALS)] | None = None
     signals: Annotated[tuple[Signal, ...], Meta(min_length=1, max_length=MAX_SIGNALS)]
 
     def signal(self, signal_id: int) -> Signal:

@@ -16,7 +16,7 @@ _ROOT = Path(__file__).resolve().parents[2]
 _LIBRARIES = ("libsumo", "numpy", "numba")
 # What decides any run. The corridor itself is part of a run's key, so the code that read it is not here.
 _STREET = (
-    *(f"corridor/{name}.py" for name in ("arterial", "checks", "geometry", "model", "plan")),
+    *(f"corridor/{name}.py" for name in ("arterial", "checks", "geometry", "model", "network", "plan")),
     *(f"sim/bench/{name}.py" for name in ("cabinet", "failures", "loop", "observers", "result")),
     *(f"sim/{name}.py" for name in ("conditions", "safety", "scenario", "wiring")),
     *("protocols/ntcip/objects.py", "sim/emulator", "sim/traffic"),

@@ -33,7 +33,7 @@ def test_a_file_as_windows_saves_it_is_the_same(tmp_path, encoding):
         ("cycle_s = 100", "cycle_s = 300", r"signals\[id 1\].plan.cycle_s: Expected `int` <= 255"),
         ("cycle_s = 100", "cycle_s = 90", "signal 1: plan: splits add up to 100 s"),
         ("cycle_s = 100", "cycle_s = ", "not valid TOML.*line"),
-        ("format = 1", "format = 2", "from a newer tscs"),
+        ("format = 1", "format = 3", "from a newer tscs"),
         ("from_node = 2", "from_node = 9", "from_node 9 is not another node"),
         ('id = "example"', 'id = "a/#"', "id: Expected `str` matching"),
         ("format = 1", "format = " + "[" * 5000, "nested too deeply"),
