@@ -1,4 +1,4 @@
-"""Queue estimates against SUMO's true queues, under the file's plan: python -m benchmarks.queues"""
+"""Queue and flow estimates against SUMO's truth, under the file's plan: python -m benchmarks.queues"""
 
 import argparse
 import asyncio
@@ -8,51 +8,90 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
+from typing import NamedTuple
 
-from edge_agent.uplink.reporting import GreenLog
 from msgspec import structs
 
-from benchmarks.corridors import NAMES, load_benchmark
+from benchmarks.corridors import NAMES, load_benchmark, title
+from benchmarks.tables import table
+from corridor.model import as_built
 from edge_agent.controller.ledger import Ledger
 from edge_agent.controller.view import ControllerView
 from edge_agent.sensing import TrafficEstimator
 from edge_agent.settings import AgentSettings
 from edge_agent.store import MemoryStore
+from edge_agent.uplink.greens import GreenLog
 from sim.bench.observers import RedEnds
 from sim.calibration.textbook import unsaturated_groups
 from sim.emulator import Controller, MemoryLink
 from sim.roadside import Roadside, RoadsideOptions
 from sim.scenario import Scenario
 from sim.traffic.simulation import Traffic
-from tscs.terminal import print_table
 
-SHARES = (0.0, 0.05, 0.1, 0.25, 0.5, 0.7)
-OFFSETS_S = (-5.0, 1.7, 5.0)
-MISSED = 0.05
-AHEAD = "10%, one cycle ahead"
+METHOD = """The file's plan runs, and several estimators watch the same traffic, each with other sources. At the end of
+each red, a lane group's estimated standing queue is set beside the one in SUMO; groups at 90% of capacity or more are
+left out. The forecast is the one made at the end of the red before. Its rival is each group's mean queue in that very
+run, which is known only afterwards, so no history could do as well. Detectors and the file err as on the street, but
+polls take no time."""
+
+OFFSET_S = 1.7
+AHEAD, MEAN = "With loops, 10%: the forecast from one cycle before", "Its rival: the mean of the run"
+FORECASTER, FLOW_COUNTER = "With loops, 10%", "As built, 10%"
+
+
+class Second(NamedTuple):
+    time_s: int
+    samples: dict  # by signal
+    ranked_fixes: list
+    red_ends: list  # signal, its groups with their true queues, its expected greens, and their horizon
+
+
+async def street(scenario, folder, penetration):
+    corridor, traffic = scenario.corridor, Traffic(scenario, folder, penetration)
+    controllers = {signal.id: Controller(signal, scenario.start_s) for signal in corridor.signals}
+    views = {
+        key: ControllerView(
+            MemoryLink(each), each.signal, AgentSettings(), Ledger(MemoryStore(), key), lambda: traffic.time_s
+        )
+        for key, each in controllers.items()
+    }
+    red_ends, greens = RedEnds(traffic), defaultdict(GreenLog)
+    while traffic.time_s < scenario.end_s:
+        time_s, actuations, presses, fixes = traffic.step({k: c.indications for k, c in controllers.items()})
+        samples, ended = {}, []
+        for key, controller in controllers.items():
+            controller.advance(time_s, actuations[key], presses.get(key, ()))
+            if sample := await views[key].poll():
+                samples[key] = sample
+                greens[key].observe(sample)
+        for key, groups in red_ends.step({k: c.indications for k, c in controllers.items()}):
+            if time_s > scenario.measured_from_s and (timing := views[key].running(time_s)):
+                horizon_s = timing.plan.cycle_s * 3 // 2
+                expected = greens[key].expected(timing, corridor.signal(key).phase_table(), time_s, horizon_s)
+                ended.append((key, groups, expected, horizon_s))
+        yield Second(time_s, samples, [(traffic.trips[f.vehicle].connected_rank, f) for f in fixes], ended)
 
 
 class Sensors:
     """An estimator at each signal, all with the same sources."""
 
-    def __init__(self, corridor, seed, share, detectors=True, offset_s=0.0):
-        self.share, self.detectors = share, detectors
-        self.roadside = Roadside(corridor, seed, RoadsideOptions(clock_offset_s=offset_s))
-        known = corridor if detectors else _without_detectors(corridor)
-        self.estimators = {signal.id: TrafficEstimator(known, signal.id) for signal in corridor.signals}
+    def __init__(self, known, detectors=True):
+        self._detectors = detectors
+        known = known if detectors else _without_detectors(known)
+        self.estimators = {signal.id: TrafficEstimator(known, signal.id) for signal in known.signals}
 
-    def step(self, time_s, ranked_fixes, samples):
-        heard = self.roadside.step(time_s, [fix for rank, fix in ranked_fixes if rank < self.share])
-        for key, estimator in self.estimators.items():
-            for datagram in heard[key]:
+    def step(self, time_s, samples, heard):
+        discharges = {}
+        for key, sample in samples.items():
+            estimator = self.estimators[key]
+            for datagram in heard.get(key, ()):
                 estimator.on_datagram(datagram, time_s)
-            estimator.on_sample(
-                samples[key] if self.detectors else replace(samples[key], detectors_on=0, counts=None)
-            )
+            estimator.on_sample(sample if self._detectors else replace(sample, detectors_on=0, counts=None))
             estimator.advance(time_s)
-        for discharge in filter(None, [each.discharge(time_s) for each in self.estimators.values()]):
-            for estimator in self.estimators.values():
+            discharges[key] = estimator.discharge(time_s)
+        for estimator in self.estimators.values():
+            for discharge in filter(None, map(discharges.get, estimator.upstream_signals)):
                 estimator.on_discharge(discharge, time_s)
 
 
@@ -65,49 +104,35 @@ def _without_detectors(corridor):
     return structs.replace(corridor, signals=tuple(signals))
 
 
-def _unsaturated(corridor):
-    return {(signal.id, group.id) for signal, group in unsaturated_groups(corridor)}
+def _flow_error(corridor, flows_vph):
+    true_vph = {(s.id, group.id): group.volume_vph for s in corridor.signals for _, group in s.lane_groups()}
+    return sum(abs(flows_vph[key] - each) for key, each in true_vph.items()) / sum(true_vph.values())
 
 
 async def measure(scenario, folder):
-    corridor, seed = scenario.corridor, scenario.seed
-    traffic = Traffic(scenario, folder, max(SHARES), MISSED)
-    controllers = {signal.id: Controller(signal, scenario.start_s) for signal in corridor.signals}
-    views = {
-        key: ControllerView(
-            MemoryLink(each), each.signal, AgentSettings(), Ledger(MemoryStore(), key), lambda: traffic.time_s
-        )
-        for key, each in controllers.items()
-    }
+    corridor, told = scenario.corridor, scenario.told()
     arms = {
-        f"Both, {share:.0%}" if share else "Detectors alone": Sensors(corridor, seed, share)
-        for share in SHARES
+        "With loops, no connected vehicles": (0.0, Sensors(told)),
+        FORECASTER: (0.1, Sensors(told)),
+        "As built, no connected vehicles": (0.0, Sensors(as_built(told))),
+        FLOW_COUNTER: (0.1, Sensors(as_built(told))),
+        "As built, 70%": (0.7, Sensors(as_built(told))),
+        "No detectors, 10%": (0.1, Sensors(told, detectors=False)),
     }
-    arms["Connected vehicles alone, 10%"] = Sensors(corridor, seed, 0.1, detectors=False)
-    skewed = {offset_s: Sensors(corridor, seed, 0.1, offset_s=offset_s) for offset_s in OFFSETS_S}
-    red_ends, counted, greens = RedEnds(traffic), _unsaturated(corridor), defaultdict(GreenLog)
-    errors, truths, forecasts = defaultdict(list), defaultdict(list), {}
-    while traffic.time_s < scenario.end_s:
-        time_s, actuations, presses, fixes = traffic.step({k: c.indications for k, c in controllers.items()})
-        samples = {}
-        for key, controller in controllers.items():
-            controller.advance(time_s, actuations[key], presses.get(key, ()))
-            samples[key] = await views[key].poll()
-            greens[key].observe(samples[key])
-        ranked = [(traffic.trips[fix.vehicle].connected_rank, fix) for fix in fixes]
-        for sensors in (*arms.values(), *(skewed.values() if time_s <= scenario.measured_from_s else ())):
-            sensors.step(time_s, ranked, samples)
-        for key, groups in red_ends.step({k: c.indications for k, c in controllers.items()}):
-            signal, timing = corridor.signal(key), views[key].running(time_s)
-            if time_s <= scenario.measured_from_s or timing is None:
-                continue
-            standing = {name: each.estimators[key].standing_veh(30) for name, each in arms.items()}
-            horizon_s = timing.plan.cycle_s * 3 // 2
-            expected = greens[key].expected(timing, signal.phase_table(), time_s, horizon_s)
-            made = {
-                each.group: each
-                for each in arms["Both, 10%"].estimators[key].forecast(time_s, expected, horizon_s)
-            }
+    options = RoadsideOptions(clock_offset_s=OFFSET_S)
+    radios = {share: Roadside(corridor, scenario.seed, options) for share in (0.1, 0.7)}
+    counted = {(signal.id, group.id) for signal, group in unsaturated_groups(corridor)}
+    errors, truths, forecasts = {name: [] for name in (*arms, AHEAD)}, defaultdict(list), {}
+    forecasters = arms[FORECASTER][1].estimators
+    async for time_s, samples, ranked, red_ends in street(scenario, folder, max(radios)):
+        heard = {
+            p: radio.step(time_s, [fix for rank, fix in ranked if rank < p]) for p, radio in radios.items()
+        }
+        for share, sensors in arms.values():
+            sensors.step(time_s, samples, heard.get(share, {}))
+        for key, groups, expected, horizon_s in red_ends:
+            standing = {name: each.estimators[key].standing_veh(30) for name, (_, each) in arms.items()}
+            made = {each.group: each for each in forecasters[key].forecast(time_s, expected, horizon_s)}
             for group, true_veh in (pair for pair in groups if (key, pair[0].id) in counted):
                 truths[key, group.id].append(true_veh / group.lanes)
                 for name, queues in standing.items():
@@ -116,41 +141,51 @@ async def measure(scenario, folder):
                 if time_s - then_s < len(series):
                     errors[AHEAD].append(abs(series[time_s - then_s] / 10 - true_veh) / group.lanes)
                 forecasts[key, group.id] = time_s, made[group.id].queue_tenths_veh
-    # The mean of this very run, which no history could better.
-    errors["Historical mean"] = [abs(each - fmean(own)) for own in truths.values() for each in own]
-    found_s = [
-        (e.health().clock_offset_s, true_s) for true_s, s in skewed.items() for e in s.estimators.values()
-    ]
-    misses_s = [
-        float("inf") if estimate_s is None else abs(estimate_s - true_s) for estimate_s, true_s in found_s
-    ]
-    return {name: fmean(values) for name, values in errors.items()}, misses_s
+    errors[MEAN] = [abs(each - fmean(own)) for own in truths.values() for each in own]
+    on_file = {(s.id, group.id): group.volume_vph for s in told.signals for _, group in s.lane_groups()}
+    estimated = {
+        (key, name): seen.flow_vph
+        for key, estimator in arms[FLOW_COUNTER][1].estimators.items()
+        for name, seen in estimator.outlook(scenario.end_s, 1).items()
+    }
+    return (
+        {name: fmean(values) for name, values in errors.items()},
+        (_flow_error(corridor, on_file), _flow_error(corridor, estimated)),
+        [each.health().clock_offset_s for each in forecasters.values()],
+    )
 
 
 def run(name, seed, minutes):
+    scenario = Scenario(corridor=load_benchmark(name), seed=seed, minutes=minutes)
     with tempfile.TemporaryDirectory() as folder:
-        return asyncio.run(
-            measure(Scenario(corridor=load_benchmark(name), seed=seed, minutes=minutes), Path(folder))
-        )
+        return asyncio.run(measure(scenario, Path(folder)))
+
+
+def results(seed=1, minutes=15, jobs=None):
+    with multiprocessing.get_context("spawn").Pool(jobs, maxtasksperchild=1) as pool:
+        measured = pool.map(partial(run, seed=seed, minutes=minutes), NAMES, chunksize=1)
+    errors, flow_errors, offsets_s = zip(*measured, strict=True)
+    rows = (
+        [key, *(f"{e[key]:.2f}" for e in errors), f"{fmean(e[key] for e in errors):.2f}"] for key in errors[0]
+    )
+    on_file, estimated = map(fmean, zip(*flow_errors, strict=True))
+    every_s = [each for own in offsets_s for each in own]
+    misses_s = [abs(each - OFFSET_S) for each in every_s if each is not None]
+    return (
+        f"{table(('Mean absolute error, vehicles a lane', *map(title, NAMES), 'Mean'), rows)}\n\n"
+        f"Seed {seed}, {minutes} minutes after 15 of warm-up. The lane groups' volumes on file were wrong by "
+        f"{on_file:.1%} on average; as built, at 10%, the estimated flows were wrong by {estimated:.1%} at the end. "
+        f"The vehicles' clock ran {OFFSET_S} s ahead. With loops, at 10%, {len(misses_s)} of {len(every_s)} signals "
+        f"had found the offset, with a median error of {median(misses_s):.2f} s and a worst of {max(misses_s):.2f} s."
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--minutes", type=int, default=30)
-    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=1) as pool:
-        errors, misses_s = zip(
-            *pool.map(partial(run, **vars(parser.parse_args())), NAMES, chunksize=1), strict=True
-        )
-    rows = (
-        [key, *(f"{e[key]:.2f}" for e in errors), f"{fmean(e[key] for e in errors):.3f}"] for key in errors[0]
-    )
-    print_table(("Mean absolute error, vehicles per lane", *NAMES, "mean"), rows)
-    every_s = sorted(miss_s for own in misses_s for miss_s in own)
-    print(
-        f"\nClock offsets of {OFFSETS_S} s after 15 minutes at 10%: {sum(m <= 0.3 for m in every_s)} of "
-        f"{len(every_s)} within 0.3 s; median error {every_s[len(every_s) // 2]:.2f} s, worst {every_s[-1]:.2f} s"
-    )
+    parser.add_argument("--minutes", type=int, default=15)
+    parser.add_argument("--jobs", type=int)
+    print(results(**vars(parser.parse_args())))
 
 
 if __name__ == "__main__":
