@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from corridor.geometry import bearing_deg
+from corridor.geometry import bearing_deg, moved
 from corridor.model import Corridor
 from edge_agent.radio.lanes import FAN, ApproachLine, Geometry, file_geometry, map_geometry
 from edge_agent.radio.parts import MapParts
@@ -18,8 +18,10 @@ REPORT_INTERVAL_S = 0.45  # A queue needs no more, though vehicles send ten mess
 # Messages are passed over, unread, for as long as they can tell nothing new.
 _APPROACHING_S = 1.9
 _DISTANT_S = 2.9  # far back, or standing
-_LEAVING_S = 4.9
-_FAR_M = 200.0
+_ELSEWHERE_S = 3.9  # on another street, or beyond the signal upstream
+_LEAVING_S = 14.9
+_FAR_M = 150.0
+_NEAR_ENTRY_M = 70.0
 SILENT_S = 5.0
 MAX_AGE_S = 10.0  # A secMark further than this from the time of receipt is no time of day.
 _MATCH_DEG = 35
@@ -98,6 +100,9 @@ class Tracker:
         self._north_m, self._east_m = (
             m / bsm.UNITS_PER_DEGREE for m in (plane.north_m_per_deg, plane.east_m_per_deg)
         )
+        self._entries = [
+            moved(line.pieces[0][:2], line.approach.heading_deg, -line.length_m) for line in self._lines
+        ]
         stops = [line.pieces[0][:2] for line in self._lines]
         self._centre = sum(x_m for x_m, _ in stops) / len(stops), sum(y_m for _, y_m in stops) / len(stops)
         # A vehicle that heads away, from further out than this, is on no approach, however that bends.
@@ -271,7 +276,8 @@ class Tracker:
                 track.back_m, track.right_m, track.speed_mps = back_m - front_m, right_m, speed_mps
                 return
         if not math.isnan(heading_deg):
-            track.rest_s = _APPROACHING_S if speed_mps else _DISTANT_S
+            entry_m = min([math.dist(entry, (track.x_m, track.y_m)) for entry in self._entries])
+            track.rest_s = _APPROACHING_S if speed_mps and entry_m < _NEAR_ENTRY_M else _ELSEWHERE_S
 
     def _inherit(self, track: _Track) -> None:
         """A new id that appears where an old one has just gone silent is the same vehicle."""

@@ -3,14 +3,12 @@
 The paper's regions, from the stop line back:
 
     initial queue       `groups`: the vehicles that have reached the line
-    queue formation     `_forming`: counted by the advance loops, and about to join
-    progression one     within radio range: connected vehicles are known singly, the rest by `prior`
-    progression two     beyond that: all by `prior`, from the upstream signal's discharge or the mean rate
+    queue formation     `forming`: counted by the advance loops, and about to join
+    progression one     within radio range: connected vehicles are known singly, the rest as beyond it
+    progression two     beyond that: from the upstream signal's discharge or the mean rate
 """
 
 from collections import deque
-
-import numpy as np
 
 from corridor.model import Approach
 from edge_agent.sensing.counting import RowCounter, advance_loops
@@ -19,11 +17,10 @@ from edge_agent.sensing.detectors import DetectorBank
 from edge_agent.sensing.queue import GroupQueue
 from edge_agent.sensing.served import ServedCount
 from edge_agent.sensing.turns import TurningShares
-from edge_agent.sensing.upstream import HISTORY_S, UpstreamFeed
+from edge_agent.sensing.upstream import UpstreamFeed
 
-RADIO_RANGE_M = 460.0
 START_WAVE_MPS = 5.5  # at which a standing queue gets going, from the front back
-_TRACKING_S = 2.0  # from a vehicle's first message on an approach until it is known to be there
+_SEEN_VEH = 0.3
 _COVERED_S = 2.5
 _LOOP_GAP_S = 2.0
 _COUNT_VARIANCE = 0.12  # per vehicle: misses, double counts and uncertain timing
@@ -53,7 +50,6 @@ class ApproachModel:
         self._speed_weight_veh = _SPEED_PRIOR_VEH
         self.connected_share = 0.0
         self.count_gain = 1.0
-        self.seen_veh: deque[float] = deque(maxlen=HISTORY_S // 3)  # observed arrivals, for the travel time
 
         self.loops = RowCounter(bank, [], self.speed_mps)
         self._row = advance_loops(approach)
@@ -61,9 +57,10 @@ class ApproachModel:
         self.coverage = 0.0  # the same for the whole approach
         self._loops_whole = False  # none of the row has failed
         self.loop_m = 0.0  # from the stop line to where they first see a vehicle
-        self._forming: deque[float] = deque()
+        self.forming: deque[float] = deque()
         self.passing: deque[tuple[int, float]] = deque(maxlen=16)  # when the loops counted, and how many
         self._unmatched_veh = [0.0, 0.0]  # connected vehicles over the loops, now and a second ago
+        self._unsettled = False  # even a second with no count has work to do
         self.spilled = False  # the queue stands over the loops
         self.hidden_veh = 0.0  # supposed to have joined it behind them
 
@@ -77,14 +74,14 @@ class ApproachModel:
         """Give each group its part of the flow."""
         for queue, share in zip(self.groups, self.turns.groups, strict=True):
             queue.share, queue.flow_per_s = share, share * self.flow_per_s
-        shares, counted = np.array(self.turns.groups), np.array(self.counted_shares)
-        self.coverage = float(shares @ counted)
-        # How the vehicles that the loops count divide among the groups, and how all the others do.
-        self._shares = shares[:, None]
-        self._of_counted = (shares * counted / (self.coverage or 1.0))[:, None]
-        self._of_guessed = (shares * (1 - counted))[:, None]
-        self.loop_shares: list[float] = self._of_counted[:, 0].tolist()
-        self._parts = list(zip(self.groups, self.loop_shares, self._of_guessed[:, 0].tolist(), strict=True))
+        pairs = list(zip(self.groups, self.counted_shares, strict=True))
+        self.coverage = sum(queue.share * counted for queue, counted in pairs)
+        self.loop_shares = [queue.share * counted / (self.coverage or 1.0) for queue, counted in pairs]
+        # Each group, with its share of what the loops count, and the share of the flow that reaches it uncounted.
+        self._parts = [
+            (queue, of_counted, queue.share * (1 - counted))
+            for (queue, counted), of_counted in zip(pairs, self.loop_shares, strict=True)
+        ]
 
     def on_free_speed(self, speed_mps: float) -> None:
         """A connected vehicle has come along the link at this speed, unhindered."""
@@ -99,12 +96,12 @@ class ApproachModel:
         """Go on with whichever detectors work."""
         for queue, served in zip(self.groups, self._served, strict=True):
             if queue.line.review(blind_s):
-                queue.resting = False
+                queue.resting = queue.filling = False
                 served.spoil()
         loops = [self.bank.channels[number] for number in self._row if self.bank.channels[number].working]
         if loops != self.loops.channels:
             if any(not loop.working for loop in self.loops.channels):
-                self._forming.clear()
+                self.forming.clear()
                 self.passing.clear()
                 for queue in self.groups:
                     queue.forget(now_s)
@@ -117,12 +114,12 @@ class ApproachModel:
         self.loop_m = sum(loop.detector.setback_m + loop.detector.length_m for loop in loops)
         self.loop_m /= max(len(loops), 1)
         lag_s = round(self.loop_m / self.speed_mps)
-        while len(self._forming) < lag_s:
-            self._forming.append(0.0)
-        while len(self._forming) > lag_s:
-            surplus = self._forming.pop()
-            if self._forming:
-                self._forming[-1] += surplus
+        while len(self.forming) < lag_s:
+            self.forming.append(0.0)
+        while len(self.forming) > lag_s:
+            surplus = self.forming.pop()
+            if self.forming:
+                self.forming[-1] += surplus
 
     def step(
         self, now_s: int, greens: int, yellows: int, active: int, over_loops: float, connected: list[float]
@@ -131,40 +128,45 @@ class ApproachModel:
 
         `active` is the mask of the channels that may have news; it is all ones if a signal has changed.
         """
-        feed, flow_per_s, unconnected = self.feed, self.flow_per_s, 1 - self.connected_share
-        counted_veh = guess_veh = 0.0
-        if self.coverage < 0.999:
-            guess_veh = unconnected * (feed.rate_at(now_s, flow_per_s) if feed else flow_per_s)
+        counted_veh = 0.0
         if self.coverage:
-            self._count(now_s, over_loops)
-            counted_veh = self._forming.popleft()
-        sure = bool(counted_veh) and not self.spilled
-        if feed is not None:
-            self.seen_veh.append((counted_veh if sure else 0.0) + (sum(connected) if connected else 0.0))
+            if not (over_loops or self._unsettled or self.bank.on & self.loops.mask) and self.loops.idle():
+                self.forming.append(0.0)
+            else:
+                self._count(now_s, over_loops)
+            counted_veh = self.forming.popleft()
+        sure_veh = 0.0 if self.spilled else counted_veh
+        feed = self.feed
+        if feed is not None and (sure_veh or connected):
+            feed.on_arrivals(now_s, sure_veh + sum(connected))
+        guess_veh = -1.0 if self.coverage < 0.999 else 0.0  # worked out only if a group needs it
         for index, (queue, of_counted, of_guessed) in enumerate(self._parts):
-            seen_veh = counted_veh * of_counted if sure else 0.0
-            if connected:
-                seen_veh += connected[index]
-            seen = seen_veh > 0.3
-            if queue.resting and not active & queue.line.mask and active >= 0 and (queue.flowing or not seen):
+            known_veh = connected[index] if connected else 0.0
+            quiet = active >= 0 and not active & queue.line.mask
+            if quiet and queue.resting and (queue.flowing or sure_veh * of_counted + known_veh < _SEEN_VEH):
                 continue
+            if guess_veh < 0:
+                guess_veh = feed.rate_at(now_s, self.flow_per_s) if feed else self.flow_per_s
+                guess_veh *= 1 - self.connected_share
             own_veh = counted_veh * of_counted + guess_veh * of_guessed
             variance = own_veh * _GUESS_VARIANCE
-            if sure:
-                variance += counted_veh * of_counted * (1 - of_counted + _COUNT_VARIANCE - _GUESS_VARIANCE)
-            if connected:
-                own_veh += connected[index]
-            queue.step(now_s, greens, yellows, own_veh, variance, seen)
+            if sure_veh:
+                variance += sure_veh * of_counted * (1 - of_counted + _COUNT_VARIANCE - _GUESS_VARIANCE)
+            if quiet and queue.filling:
+                queue.fill(own_veh + known_veh, variance)
+            else:
+                seen = sure_veh * of_counted + known_veh >= _SEEN_VEH
+                queue.step(now_s, greens, yellows, own_veh + known_veh, variance, seen)
 
     def _expected_veh(self, now_s: int) -> float:
         """Over the loops in this second."""
         if self.feed is None:
             return self.coverage * self.flow_per_s
-        return self.coverage * self.feed.rate_at(now_s + len(self._forming), self.flow_per_s)
+        return self.coverage * self.feed.rate_at(now_s + len(self.forming), self.flow_per_s)
 
     def _count(self, now_s: int, over_loops: float) -> None:
         """Put this second's unconnected vehicles at the back of the formation region."""
-        counted_veh = 0.0 if self.loops.idle() else self.loops.take(now_s, self._expected_veh(now_s))
+        counted_veh = 0.0 if self.loops.idle() else self.loops.take(now_s, self._expected_veh)
         self._counted_veh += counted_veh
         if self.loops.late_veh:
             self._settle_late_count(now_s)
@@ -176,10 +178,10 @@ class ApproachModel:
                 matched = min(due[age], counted_veh)
                 due[age] -= matched
                 counted_veh -= matched
-            if self._forming and not self.spilled:
-                matched = min(due[0], self._forming[-1])
+            if self.forming and not self.spilled:
+                matched = min(due[0], self.forming[-1])
                 due[0] -= matched
-                self._forming[-1] -= matched
+                self.forming[-1] -= matched
             self._unmatched_veh = due[:2]
         entering_veh = counted_veh * self.count_gain
         if (self.spilled or self.bank.on & self.loops.mask) and self._queue_covers_loops(now_s):
@@ -195,7 +197,8 @@ class ApproachModel:
             self.spilled, self.hidden_veh = False, 0.0
         elif counted_veh > 0.5:
             self.passing.append((now_s, counted_veh))
-        self._forming.append(entering_veh)
+        self.forming.append(entering_veh)
+        self._unsettled = self.spilled or any(self._unmatched_veh)
 
     def _queue_covers_loops(self, now_s: int) -> bool:
         loops = self.loops.channels
@@ -214,7 +217,7 @@ class ApproachModel:
         return not moving and self.reach_m(self.main) > self.loop_m
 
     def _take_back(self, vehicles: float) -> None:
-        forming = self._forming
+        forming = self.forming
         for index in range(len(forming)):
             taken = min(forming[index], vehicles)
             forming[index] -= taken
@@ -237,22 +240,6 @@ class ApproachModel:
         """How far back the queue's last vehicle stood."""
         gone_veh = queue.departed_veh - queue.departed_before_green_veh if queue.flowing else 0.0
         return (queue.queue_veh + gone_veh) / queue.lanes * self.spacing_m if queue.queue_veh else 0.0
-
-    def unconnected_ahead(self, now_s: int, horizon_s: int) -> np.ndarray:
-        """Each group's arrivals in each coming second, less the connected vehicles that are known singly."""
-        ahead = self.feed.rates(now_s, horizon_s, self.flow_per_s) if self.feed else None
-        if ahead is None:
-            ahead = np.empty(horizon_s)
-            ahead.fill(self.flow_per_s)
-        if self.connected_share:
-            range_m = min(self.length_m, RADIO_RANGE_M - self.approach.stop_line_m)
-            ahead[: max(round(range_m / self.speed_mps - _TRACKING_S), 0)] *= 1 - self.connected_share
-        rows: np.ndarray = self._shares * ahead
-        if counted_s := min(len(self._forming), horizon_s):
-            rows[:, :counted_s] = self._of_counted * list(self._forming)[:counted_s]
-            if self.coverage < 0.999:
-                rows[:, :counted_s] += self._of_guessed * ahead[:counted_s]
-        return rows
 
     @property
     def has_detectors(self) -> bool:

@@ -130,7 +130,11 @@ class ConnectedVehicles:
             if speed_mps > _MOVING_MPS and probe.time_s - probe.progress_s > _NO_PROGRESS_S:
                 probe.ignored = True
         # Comparison with nan is false, so a vehicle passes the loops only once.
-        if probe.loop_s > 0 and (probe.loop_s < math.inf or probe.distance_m > model.loop_m):
+        if (
+            model.coverage
+            and probe.loop_s > 0
+            and (probe.loop_s < math.inf or probe.distance_m > model.loop_m)
+        ):
             probe.loop_s = probe.time_s + (probe.distance_m - model.loop_m) / probe.speed_mps
 
     def _time_detectors(self, probe: _Probe, fix: VehicleFix, time_s: float) -> None:
@@ -290,7 +294,7 @@ class ConnectedVehicles:
 
     def step(self, now_s: int, greens: int, yellows: int, active: int) -> None:
         """Move the approach on by one second, with the connected vehicles that arrive in it."""
-        if not now_s % 3 and self._probes:
+        if not now_s % 4 and self._probes:
             self._forget(now_s)
         if not self._coming:
             self._model.step(now_s, greens, yellows, active, 0, [])
@@ -303,7 +307,7 @@ class ConnectedVehicles:
                 over_loops += sum(map(mul, probe.odds, self._model.counted_shares))
                 probe.loop_s = math.nan
             if probe.marks:
-                if not probe.loop_s > 0 or probe.distance_m <= 0:
+                if not probe.loop_s > 0 or probe.distance_m <= 0 or not self._model.coverage:
                     done.append(track)
             elif probe.arrival_s <= now_s and not probe.ignored:
                 arriving.append(probe)
@@ -336,14 +340,14 @@ class ConnectedVehicles:
             self._release(self._probes.pop(track))
             self._coming.pop(track, None)
 
-    def add_arrivals(self, rows: np.ndarray, now_s: int) -> None:
-        """Add each vehicle that is on its way to its groups' arrivals, in the second in which it is due."""
+    def add_arrivals(self, rows: np.ndarray, first: int, now_s: int) -> None:
+        """Add each vehicle that is on its way to its groups' arrivals, which are the rows from `first` on."""
         horizon_s = rows.shape[1]
         for probe in self._coming.values():
             due_s = probe.arrival_s - now_s
             if due_s <= horizon_s and not probe.marks and not probe.ignored:
                 second = math.ceil(due_s) - 1 if due_s > 0 else 0
-                for index, odds in enumerate(probe.odds):
+                for index, odds in enumerate(probe.odds, first):
                     if odds > 0.01:
                         rows[index, second] += odds
 

@@ -1,6 +1,6 @@
 """Vehicles counted by a row of detectors, second by second, whatever the controller's counting period."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from corridor.model import Approach, Detector, LaneGroup
 from edge_agent.sensing.detectors import MAX_LANE_FLOW_PER_S, Channel, DetectorBank
@@ -37,7 +37,7 @@ class RowCounter:
             return True
         return False
 
-    def take(self, now_s: float, expected_veh: float) -> float:
+    def take(self, now_s: int, expected_veh: Callable[[int], float]) -> float:
         """Vehicles in the last second. `expected_veh` stands in for those that cannot have been seen."""
         bank = self._bank
         volume = edges = 0
@@ -54,7 +54,7 @@ class RowCounter:
         self._tabled = tabled and bank.prompt(now_s)
         if self._tabled:
             # A second with no table is filled in, and the filling taken back if the table was only late.
-            counted += (1 - new_s) * expected_veh - self._owed_veh
+            counted += (0.0 if new_s == 1 else (1 - new_s) * expected_veh(now_s)) - self._owed_veh
             self._owed_veh = -counted if counted < 0 else 0.0
             return counted if counted > 0 else 0.0
 
@@ -62,7 +62,7 @@ class RowCounter:
         catch = (self._caught_veh + catch * _CATCH_PRIOR_VEH) / (self._passed_veh + _CATCH_PRIOR_VEH)
         if not (tabled and bank.has_table(now_s)):
             return seen / catch
-        guess = seen + max(1 - catch, 0.0) * expected_veh
+        guess = seen + max(1 - catch, 0.0) * expected_veh(now_s)
         self._guessed_veh += guess
         self._guessed_s += 1
         self._caught_veh += seen

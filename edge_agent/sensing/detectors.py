@@ -5,6 +5,7 @@ period. With a period of one second the table alone is prompt enough.
 """
 
 from collections.abc import Iterable
+from itertools import compress
 
 from corridor.model import Detector
 from edge_agent.observations import ControllerSample, DetectorCounts
@@ -121,8 +122,9 @@ class DetectorBank:
                 each.by_table = each.tabled and (prompt or each.detector.length_m < PRESENCE_LENGTH_M)
                 each.reported_fault = number in faulted
         middle_s = end_s - period_s / 2
-        for number, volume in volumes.items():
-            if volume and (channel := self.channels.get(number)):
+        for number in compress(volumes, volumes.values()):
+            if channel := self.channels.get(number):
+                volume = volumes[number]
                 self.active |= channel.bit
                 channel.volume += volume
                 if channel.by_table:

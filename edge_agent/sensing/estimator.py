@@ -2,8 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from typing import cast
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import msgspec
 import numpy as np
@@ -15,6 +15,7 @@ from edge_agent.observations import ControllerSample, Outlook
 from edge_agent.radio import Tracker
 from edge_agent.sensing import learned
 from edge_agent.sensing.approach import ApproachModel
+from edge_agent.sensing.arrivals import ArrivalTable
 from edge_agent.sensing.clock import ClockOffset
 from edge_agent.sensing.connected import ConnectedVehicles
 from edge_agent.sensing.demand import DemandFilter, Tally
@@ -28,7 +29,7 @@ from edge_agent.sensing.queue import GroupQueue
 from edge_agent.sensing.settings import SensingSettings
 from edge_agent.sensing.unimpeded import FAST_MPS, unimpeded_veh
 from edge_agent.sensing.upstream import UpstreamFeed
-from protocols.messages import MAX_STEPS, Discharge, GroupForecast, SensingHealth
+from protocols.messages import Discharge, GroupForecast, SensingHealth
 from protocols.messages.forecast import Measured
 
 _STALE_S = 5.0  # without a poll, the signal's state is unknown
@@ -54,10 +55,11 @@ class TrafficEstimator:
         self._penetration = Penetration()
         self._models = [ApproachModel(each, self._bank, settings.jam_spacing_m) for each in signal.approaches]
         self._probes = {model.approach.id: ConnectedVehicles(model, self._clock) for model in self._models}
+        self._arrivals = ArrivalTable(list(zip(self._models, self._probes.values(), strict=True)))
         self._watch = DetectorWatch(self._models)
         self._groups = [(model, queue) for model in self._models for queue in model.groups]
-        self._fast = {
-            queue
+        self._fast = {  # through groups on fast approaches
+            queue: partial(unimpeded_veh, model, self._probes[model.approach.id], model.groups.index(queue))
             for model, queue in self._groups
             if model.approach.speed_mps > FAST_MPS and queue.group.main_movement.turn == "through"
         }
@@ -203,7 +205,7 @@ class TrafficEstimator:
         self._bsm_per_s, self._reviewed_bsms = (bsms - self._reviewed_bsms) / elapsed_s, bsms
         flow_per_s = sum(model.flow_per_s for model in self._models)
         self._heard_share = self._penetration.heard_share(second - self._heard_s, flow_per_s)
-        heard_before, blind_before_s = self._models[0].connected_share >= _MIN_PENETRATION, self._blind_s
+        heard_before, blind_before_s = self._models[0].connected_share, self._blind_s
         self._blind_s = 0.0 if self._bank.prompt(second) else round(self._bank.poll_interval_s, 1)
         crossed = [probes.crossed for probes in self._probes.values()]
         changed = self._watch.review(second, elapsed_s, self._bank.period_s, crossed)
@@ -211,12 +213,11 @@ class TrafficEstimator:
             probes.crossed = 0
             model.connected_share = self._heard_share
             model.count_gain = 1 / (1 - self._clock.missed_share)
-        if (
-            changed
-            or self._blind_s != blind_before_s
-            or heard_before != (self._heard_share >= _MIN_PENETRATION)
-        ):
+        radio_changed = (heard_before >= _MIN_PENETRATION) != (self._heard_share >= _MIN_PENETRATION)
+        if changed or radio_changed or self._blind_s != blind_before_s:
             self._review_detectors()
+        elif heard_before != self._heard_share:
+            self._arrivals.refresh()
 
     def _review_detectors(self) -> None:
         """Go on with the sources that work, and note which groups they watch."""
@@ -227,6 +228,7 @@ class TrafficEstimator:
                 if queue.line.zones or counted or self._heard_share >= _MIN_PENETRATION:
                     self._watched.add(queue)
         self._watched_all_cycle &= self._watched
+        self._arrivals.refresh()
 
     def _close_cycle(self, cycle_s: int) -> None:
         """Learn from the cycle that has ended."""
@@ -253,9 +255,10 @@ class TrafficEstimator:
             model.share_out()
             if model.feed is not None:
                 free_travel_s = model.approach.length_m / model.speed_mps
-                model.feed.review(second, cycle_s, list(model.seen_veh)[-cycle_s:], free_travel_s)
+                model.feed.review(second, cycle_s, free_travel_s)
         self._flow_variances = self._demand.variances()
         self._outflow.share_out()
+        self._arrivals.refresh()
         self._add_to_totals(second - cycle_s, second)
 
     def _add_to_totals(self, start_s: int, end_s: int) -> None:
@@ -269,13 +272,6 @@ class TrafficEstimator:
                 self._totals[name] = added(self._totals.get(name), sums, start_s, end_s, stop_s)
         self._watched_all_cycle = set(self._watched)
 
-    def _arrivals(self, horizon_s: int) -> Iterator[tuple[ApproachModel, ConnectedVehicles, np.ndarray]]:
-        """For each approach, the arrivals of each of its groups in each coming second."""
-        for model, probes in zip(self._models, self._probes.values(), strict=True):
-            rows = model.unconnected_ahead(self._second, horizon_s)
-            probes.add_arrivals(rows, self._second)
-            yield model, probes, rows
-
     def _age_s(self, queue: GroupQueue, now_s: float) -> float:
         """Time since a source last spoke for the group. Without polls even the signal's state is unknown."""
         polled_s = abs(now_s - self._polled_s)
@@ -284,27 +280,23 @@ class TrafficEstimator:
     def outlook(self, now_s: float, horizon_s: int) -> dict[str, Outlook]:
         """Each group's point queue and arrivals. An invalid group's are those of its usual flow."""
         outlook, polled = {}, abs(now_s - self._polled_s) <= _STALE_S
-        for model, probes, rows in self._arrivals(max(horizon_s, 1)):
-            for index, queue in enumerate(model.groups):
-                queue_veh, flow_per_s = queue.queue_veh, queue.flow_per_s
-                outlook[queue.group.id] = Outlook(
-                    polled and queue in self._watched,
-                    queue_veh,
-                    cast(Sequence[float], rows[index]),
-                    flow_per_s * 3600,
-                    queue.sat_flow_per_s * 3600,
-                    queue_veh and min(self._second - queue.cleared_s, queue_veh / max(flow_per_s, 0.01)),
-                    unimpeded_veh(model, probes, index, now_s) if queue in self._fast else (),
-                )
+        for (_, queue), row in zip(self._groups, self._arrivals.rows(self._second, horizon_s), strict=True):
+            queue_veh, flow_per_s, unimpeded = queue.queue_veh, queue.flow_per_s, self._fast.get(queue)
+            outlook[queue.group.id] = Outlook(
+                polled and queue in self._watched,
+                queue_veh,
+                row,
+                flow_per_s * 3600,
+                queue.sat_flow_per_s * 3600,
+                queue_veh and min(self._second - queue.cleared_s, queue_veh / max(flow_per_s, 0.01)),
+                unimpeded(now_s) if unimpeded else (),
+            )
         return outlook
 
     def standing_veh(self, horizon_s: int) -> dict[str, float]:
         """Each group's standing queue: the first figure of a forecast, without the rest."""
-        return {
-            queue.group.id: standing_queue(model, queue, row)
-            for model, _, rows in self._arrivals(max(horizon_s, 1))
-            for queue, row in zip(model.groups, rows, strict=True)
-        }
+        rows = zip(self._groups, self._arrivals.rows(self._second, horizon_s), strict=True)
+        return {queue.group.id: standing_queue(model, queue, row) for (model, queue), row in rows}
 
     def _flow_sds_vph(self) -> Iterator[float]:
         for model, variance in zip(self._models, self._flow_variances, strict=True):
@@ -314,7 +306,7 @@ class TrafficEstimator:
 
     def forecast(self, now_s: float, greens: Greens, horizon_s: int) -> tuple[GroupForecast, ...]:
         """`greens` gives each phase's expected greens, as start and end, with any that is showing now."""
-        arrivals = np.concatenate([rows for *_, rows in self._arrivals(min(max(horizon_s, 1), MAX_STEPS))])
+        arrivals = self._arrivals.rows(self._second, horizon_s)
         standing = [standing_queue(*pair, row) for pair, row in zip(self._groups, arrivals, strict=True)]
         tenths = _whole(10 * queue_series(self._groups, standing, arrivals, greens, self._second))
         # Round the running total, not each value, or a light flow would round away to nothing.
@@ -405,6 +397,7 @@ class TrafficEstimator:
             if model.approach.id in state.approaches:
                 learned.restore_approach(model, state.approaches[model.approach.id])
         self._outflow.share_out()
+        self._arrivals.refresh()
 
 
 def _whole(values: np.ndarray) -> list[list[int]]:

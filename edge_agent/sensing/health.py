@@ -90,10 +90,14 @@ class DetectorWatch:
             usual_veh *= _HISTORY_WEIGHT * self._level
             for record, count in zip(records, hits, strict=True):
                 channel = record.channel
-                before = channel.fault, channel.suspect
-                _note(record, count, passed_veh, usual_veh, now_s, elapsed_s, period_s)
-                _judge(record, count, now_s)
-                changed = changed or before != (channel.fault, channel.suspect)
+                _note_silence(record, count, passed_veh, usual_veh)
+                _note_greens(record, count, now_s, elapsed_s, period_s)
+                working = channel.working
+                if count and working and not (record.busy_s or record.surplus_veh or channel.reported_fault):
+                    channel.overdue = False
+                else:
+                    _judge(record, count, now_s)
+                    changed = changed or working != channel.working
         kept = 1 - elapsed_s / _LEVEL_MEMORY_S
         self._heard_veh = self._heard_veh * kept + heard_veh
         self._expected_veh = self._expected_veh * kept + expected_veh
@@ -123,19 +127,9 @@ def _records(model: ApproachModel) -> list[_Record]:
     return records
 
 
-def _note(
-    record: _Record,
-    count: int,
-    passed_veh: float,
-    usual_veh: float,
-    now_s: float,
-    elapsed_s: float,
-    period_s: float,
-) -> None:
+def _note_silence(record: _Record, count: int, passed_veh: float, usual_veh: float) -> None:
+    """`passed_veh` were seen on the approach since the last review, and `usual_veh` were expected."""
     channel, queue = record.channel, record.queue
-    green_s, record.green_s = -record.green_s, queue.green_s(now_s)
-    green_s = max(green_s + record.green_s, 0.0)
-    greens, record.greens = queue.greens_ended - record.greens, queue.greens_ended
     lane_share = queue.share / queue.lanes
     if count or channel.on:
         if channel.working:
@@ -146,12 +140,20 @@ def _note(
     else:
         record.witnessed_veh += passed_veh * lane_share
         record.missed_veh += usual_veh * lane_share
+
+
+def _note_greens(record: _Record, count: int, now_s: float, elapsed_s: float, period_s: float) -> None:
+    """Set what the detector did against the green that its lane has had since the last review."""
+    channel, queue = record.channel, record.queue
+    before_s, record.green_s = record.green_s, queue.green_s(now_s)
+    green_s = record.green_s - before_s if record.green_s > before_s else 0.0
+    greens, record.greens = queue.greens_ended - record.greens, queue.greens_ended
     if channel.on and not count and queue.overflowed_s < now_s - elapsed_s:
         record.on_green_s += green_s
         record.on_greens += greens
     else:
         record.on_green_s, record.on_greens = 0.0, 0
-    if count or record.busy_s or record.surplus_veh:
+    if count > _RED_PER_S * elapsed_s or record.busy_s or record.surplus_veh:
         # A slow table brings a whole period's vehicles at once.
         late_s = period_s if period_s > 1.5 and channel.by_table else 0.0
         per_s = count / (elapsed_s + late_s)
@@ -185,7 +187,8 @@ def _symptom(record: _Record, now_s: float) -> tuple[str, bool]:
     use = min((record.own_veh + _LANE_PRIOR_VEH) / (record.due_veh + _LANE_PRIOR_VEH), 1.0)
     channel.overdue = use * max(record.witnessed_veh, record.missed_veh) >= _OVERDUE_VEH
     missed_veh = use * max(record.witnessed_veh, record.missed_veh * (quiet_s > _PLATOON_GAP_S))
-    return DEAD if missed_veh >= _SUSPECT_VEH else "", missed_veh >= _DEAD_VEH
+    # A lane that is little used fills only in bursts, so its silence says less still.
+    return DEAD if missed_veh >= _SUSPECT_VEH else "", use * missed_veh >= _DEAD_VEH
 
 
 def _had_green_enough(record: _Record, covered_s: float) -> bool:

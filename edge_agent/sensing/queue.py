@@ -55,7 +55,7 @@ class GroupQueue:
         *("departed_veh", "failures", "flow_per_s", "flowing", "green_start_s", "greens_ended", "group"),
         *("held", "lanes", "leaving_veh", "line", "overflowed_s", "permitted", "protected", "queue_veh"),
         *("resting", "right_on_red", "rival", "sat_flow_per_s", "share", "storage_veh", "sums", "variance"),
-        *("_ended_green_s", "ended_s", "supposed_veh"),
+        *("_ended_green_s", "filling", "ended_s", "supposed_veh"),
     )
 
     def __init__(self, group: LaneGroup, bank: DetectorBank, storage_veh: float) -> None:
@@ -80,6 +80,7 @@ class GroupQueue:
         self.flowing = False  # it has the right of way
         self.cleared = False  # in this green
         self.resting = False  # it is empty, and no step will change that until a signal or a detector does
+        self.filling = False  # likewise, it can only grow
         self.green_start_s = 0.0
         self.cleared_s = 0.0  # when last known to be empty
         self.capacity_per_s = 0.0
@@ -116,6 +117,7 @@ class GroupQueue:
         if self.resting:
             self.resting, self.failures = False, 0
             self.cleared_s = now_s - 1
+        self.filling = False
         self.arrived_veh += arrivals_veh
         self.variance += variance
         served = self._served
@@ -139,12 +141,20 @@ class GroupQueue:
         sums = self.sums
         sums.queued_veh_s += self.queue_veh
         if leaving_veh:
-            self.resting = False
+            self.resting = self.filling = False
             sums.served_veh += leaving_veh
             if self.cleared_s < now_s - 1:
                 sums.stopped_veh += leaving_veh
             self._recent_per_s = self.recent_per_s(now_s) + leaving_veh / _RECENT_S
             self._recent_s = now_s
+
+    def fill(self, arrivals_veh: float, variance: float) -> None:
+        """The same as `step`, and much quicker, while `filling` holds and no signal or detector has changed."""
+        self.arrived_veh += arrivals_veh
+        self.variance += variance
+        if (queue_veh := self.queue_veh + arrivals_veh) < self.storage_veh:
+            self.queue_veh = self._balance_veh = queue_veh
+        self.sums.queued_veh_s += queue_veh
 
     def _end_green(self, now_s: float) -> None:
         self._ended_green_s = self.green_s(now_s)
@@ -214,6 +224,11 @@ class GroupQueue:
         if line.sees_presence and occupied < self.lanes and queue_veh > _SHORT_LANE_VEH * occupied + 1:
             # Drivers would have taken the empty lane, so those that were only guessed have not come.
             queue_veh -= 0.0 if seen else arrivals_veh
+        self.filling = (
+            self._yellow_s >= _JUDGED_S
+            and not self.right_on_red
+            and (occupied >= self.lanes or not line.sees_presence)
+        )
         if queue_veh < occupied:
             queue_veh = occupied
         if queue_veh < self.held:
@@ -249,7 +264,7 @@ class GroupQueue:
         if line.prompt:
             capacity_veh += _COUNTED_WEIGHT * (counted_veh - capacity_veh)
         self.departed_veh += capacity_veh
-        self._balance_veh = min(self._balance_veh + arrivals_veh - capacity_veh, self.storage_veh)
+        self._balance_veh += arrivals_veh - capacity_veh
         self.variance += capacity_veh * _HEADWAY_VARIANCE
         if self._has_cleared(now_s):
             capacity_veh = max(capacity_veh + min(self._balance_veh, 0.0), 0.0)
@@ -282,17 +297,20 @@ class GroupQueue:
         queue_veh = self._balance_veh
         if self.flowing and self.line.zones:
             queue_veh = _mean_if_positive(queue_veh, self.variance)
-        self.queue_veh = min(max(queue_veh, self.held), self.storage_veh)
+        if queue_veh < self.held:
+            queue_veh = self.held
+        self.queue_veh = queue_veh if queue_veh < self.storage_veh else self.storage_veh
 
     def hold(self, vehicles: int) -> None:
         """A connected vehicle has stopped in it, or has left."""
         self.held += vehicles
-        self.resting = False
+        self.resting = self.filling = False
 
     def shift(self, vehicles: float) -> None:
         """Add vehicles that the count had missed, or take away ones that never came."""
         if not self.cleared and not self.resting:
             self._balance_veh += vehicles
+            self.filling = False
             self._report()
 
     def surprise_veh(self, queue_veh: float) -> float:
@@ -315,7 +333,7 @@ class GroupQueue:
 
     def restart(self, now_s: float) -> None:
         """The signal was not seen for a while."""
-        self.flowing = self.cleared = self.resting = self._green = False
+        self.flowing = self.cleared = self.resting = self.filling = self._green = False
         self._yellow_s = math.inf
         self.variance += self.queue_veh**2 + self.lanes**2
         self.cleared_s = self._recent_s = now_s

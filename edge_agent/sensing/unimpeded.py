@@ -1,21 +1,27 @@
 """Vehicles that are known to be coming fast. Ending the green could catch them in the dilemma zone."""
 
 import math
+from collections.abc import Sequence
 
 from edge_agent.sensing.approach import ApproachModel
 from edge_agent.sensing.connected import ConnectedVehicles
 
 HORIZON_S = 12
 FAST_MPS = 15.7  # just above 35 mph
+_NONE = (0.0,) * HORIZON_S
 
 
-def unimpeded_veh(model: ApproachModel, probes: ConnectedVehicles, index: int, now_s: float) -> list[float]:
+def unimpeded_veh(
+    model: ApproachModel, probes: ConnectedVehicles, index: int, now_s: float
+) -> Sequence[float]:
     """For one lane group. Element k would reach the stop line between k and k + 1 seconds from now."""
     due = probes.unimpeded(index)
     if model.passing and not model.spilled:
         # Loops behind the bays also count those that will turn. A count is half a second old when it is read.
         share, travel_s = model.loop_shares[index], model.loop_m / model.speed_mps - 0.5
         due += [(time_s + travel_s, n * share) for time_s, n in model.passing if time_s + travel_s > now_s]
+    if not due:
+        return _NONE
     vehicles = [0.0] * (HORIZON_S + 1)
     for time_s, odds in due:
         # Each is shared between the two nearest seconds, so that its mean time is kept.

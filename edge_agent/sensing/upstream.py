@@ -7,9 +7,11 @@ does what it did a cycle ago, as far as it has been doing so.
 
 import functools
 import math
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from protocols.messages.discharge import INTENT_STEP_S
 
@@ -26,6 +28,7 @@ _REPEAT_MEMORY = 0.8
 _RECENT_S = 4
 _PERSISTENCE = np.exp(-np.arange(1, AHEAD_S + 1) / 10.0)
 _TRUST = np.exp(-np.arange(2 * AHEAD_S) / 120.0)  # in a plan, by the seconds since it was made
+_PLAN_TRUST, _DISTRUST = _TRUST / (100 * INTENT_STEP_S), 1 - _TRUST
 _SMOOTHING = np.ones(7) / 7
 _STALE_S = 30
 
@@ -54,8 +57,8 @@ class UpstreamFeed:
         self._plan: Sequence[int] = ()
         self._planned: np.ndarray | None = None
         self._heard_s = 0  # of unbroken reports
-        self._cycle_s = 0
-        self._repeat_weight = 0.0
+        self._usual_s, self._usual = 0, np.full(2 * AHEAD_S, self._flow_per_s)  # to leave from then on
+        self._arrivals: deque[tuple[int, float]] = deque(maxlen=HISTORY_S // 3)
         self._repeats = np.array([0.0, 1e-3])  # regression of one cycle on the one before: products, squares
         self._errors = np.zeros(len(_PACES))
         self._trials: np.ndarray | None = None
@@ -91,6 +94,10 @@ class UpstreamFeed:
         left[end - len(vehicles) : end] = vehicles
         self._recent_per_s = left[end : end + _STALE_S] = sum(vehicles[-_RECENT_S:]) / _RECENT_S
 
+    def on_arrivals(self, second: int, vehicles: float) -> None:
+        """These were seen to reach the stop line, or would have. They show the travel time."""
+        self._arrivals.append((second, vehicles))
+
     def _explained(self, local_per_s: float) -> tuple[float, float]:
         """The share of what leaves upstream that arrives, and the flow that joins mid-block, evenly."""
         mean = self._flow_per_s
@@ -112,49 +119,67 @@ class UpstreamFeed:
         span_s = min(unheard_s + horizon_s, AHEAD_S)
         first = self._end + unheard_s + 1 - len(self._kernel)
         leaving = np.concatenate((self._left[min(first, self._end) : self._end], self._coming(span_s)))
-        leaving = leaving[max(first - self._end, 0) :]
+        if first > self._end:
+            leaving = leaving[first - self._end :]
         if (beyond_s := unheard_s + horizon_s - span_s) > 0:
             leaving = np.concatenate((leaving, np.full(beyond_s, self._flow_per_s)))
         share, joining = self._explained(local_per_s)
         rates = np.correlate(leaving, self._reversed, "valid")
-        rates *= share
-        rates += joining
+        if joining:
+            rates += joining
+        else:
+            rates *= share
         return rates
 
     def _coming(self, span_s: int) -> np.ndarray:
         """What will leave in each second after the last report."""
-        mean, end, cycle_s = self._flow_per_s, self._end, self._cycle_s
-        if weight := self._repeat_weight:
-            cycle = self._left[end - cycle_s : end] + self._left[end - 2 * cycle_s : end - cycle_s]
-            coming: np.ndarray = np.concatenate((cycle,) * (span_s // cycle_s + 1))[:span_s] * (weight / 2)
-            coming += mean * (1 - weight)
-        else:
-            coming = np.full(span_s, mean)
         age_s = max(self._end_s - self._plan_s, 0)
-        if age_s < min(_STALE_S, INTENT_STEP_S * len(self._plan)):
-            if self._planned is None:
-                self._planned = np.array(self._plan, float).repeat(INTENT_STEP_S) / (100 * INTENT_STEP_S)
-            planned = self._planned[age_s : age_s + span_s]
-            known = coming[: len(planned)]
-            known += (planned - known) * _TRUST[age_s : age_s + len(planned)]
-        elif span_s:
-            coming += (self._recent_per_s - coming.item(0)) * _PERSISTENCE[:span_s]
-            np.maximum(coming, 0.0, out=coming)
-        return coming
+        if age_s >= min(_STALE_S, INTENT_STEP_S * len(self._plan)):
+            usual = self._usual_from(self._end_s)[:span_s]
+            coming: np.ndarray = (self._recent_per_s - self._usual_from(self._end_s)[0]) * _PERSISTENCE[
+                :span_s
+            ]
+            coming += usual
+            return np.maximum(coming, 0.0, out=coming)
+        if self._planned is None:
+            planned = np.array(self._plan[: AHEAD_S // INTENT_STEP_S], float).repeat(INTENT_STEP_S)
+            planned *= _PLAN_TRUST[: len(planned)]
+            self._planned = self._usual_from(self._plan_s).copy()
+            known = self._planned[: len(planned)]
+            known *= _DISTRUST[: len(planned)]
+            known += planned
+        return self._planned[age_s : age_s + span_s]
 
-    def review(self, now_s: int, cycle_s: int, arrivals: Sequence[float], free_travel_s: float) -> None:
-        """Learn from a cycle. `arrivals` were seen to reach the stop line in the seconds up to `now_s`."""
+    def _usual_from(self, second: int) -> np.ndarray:
+        """What the last cycles suggest, for as far ahead as a plan or a forecast reaches."""
+        first = second - self._usual_s
+        if not 0 <= first <= len(self._usual) - AHEAD_S - _STALE_S:
+            return np.full(AHEAD_S + _STALE_S, self._flow_per_s)
+        return self._usual[first : first + AHEAD_S + _STALE_S]
+
+    def review(self, now_s: int, cycle_s: int, free_travel_s: float) -> None:
+        """Learn from a cycle."""
         if abs(now_s - self._end_s) > _STALE_S or self._heard_s < 2 * cycle_s:
             return
-        self._cycle_s = cycle_s = min(cycle_s, HISTORY_S // 3)
+        cycle_s = min(cycle_s, HISTORY_S // 3)
         span_s = min(self._heard_s, HISTORY_S) // cycle_s * cycle_s
         left = self._left[self._end - HISTORY_S : self._end]
         self._flow_per_s = max(float(left[-span_s:].sum()) / span_s, 0.01)
         swing = np.convolve(left[-3 * cycle_s :] - self._flow_per_s, _SMOOTHING, "same")
         before = (swing[:cycle_s] + swing[cycle_s:-cycle_s]) / 2
         self._repeats = self._repeats * _REPEAT_MEMORY + (before @ swing[-cycle_s:], before @ before + 1e-3)
-        self._repeat_weight = min(max(self._repeats.item(0) / self._repeats.item(1), 0.0), 1.0)
-        self._fit_travel_time(now_s, np.array(arrivals), free_travel_s)
+        weight = min(max(self._repeats.item(0) / self._repeats.item(1), 0.0), 1.0)
+        cycle = (left[-cycle_s:] + left[-2 * cycle_s : -cycle_s]) * (weight / 2) + self._flow_per_s * (
+            1 - weight
+        )
+        self._usual_s = self._end_s - cycle_s
+        self._usual = np.concatenate((cycle,) * ((2 * AHEAD_S + _STALE_S) // cycle_s + 2))
+        arrivals = np.zeros(cycle_s)
+        for second, vehicles in self._arrivals:
+            if 0 <= now_s - second < cycle_s:
+                arrivals[second - now_s - 1] = vehicles
+        self._arrivals.clear()
+        self._fit_travel_time(now_s, arrivals, free_travel_s)
 
     def _fit_travel_time(self, now_s: int, arrivals: np.ndarray, free_travel_s: float) -> None:
         unheard_s = now_s - self._end_s
@@ -165,8 +190,9 @@ class UpstreamFeed:
                 kernels = [_kernel(round(self.file_travel_s * pace, 1)) for pace in _PACES]
                 self._trials = np.array([np.pad(k, (0, len(kernels[-1]) - len(k)))[::-1] for k in kernels]).T
             width = len(self._trials)
-            firsts = np.arange(end - len(arrivals) - width + 1, end - width + 1)
-            foreseen = self._left[firsts[:, None] + np.arange(width)] @ self._trials
+            foreseen = (
+                sliding_window_view(self._left[end - len(arrivals) - width + 1 : end], width) @ self._trials
+            )
             foreseen *= total_veh / np.maximum(foreseen.sum(axis=0), 1.0)
             self._errors = self._errors * _PACE_MEMORY + ((arrivals[:, None] - foreseen) ** 2).sum(axis=0)
         elif not self._errors.any():
