@@ -79,7 +79,8 @@ def test_a_track_crosses_the_minute_and_repeats_and_late_messages_change_nothing
 )
 def test_an_unavailable_value_is_made_up_from_the_track(missing):
     last = follow(drive(**missing))[0][-1]
-    assert (last.distance_m, last.speed_mps) == pytest.approx((190 - 17.5, 10), abs=3)
+    true_m = 300 - 10 * (last.time_s - 55) - 17.5
+    assert last.time_s >= 64 and (last.distance_m, last.speed_mps) == pytest.approx((true_m, 10), abs=1)
 
 
 def test_a_vehicle_with_no_position_or_going_away_matches_nothing():
