@@ -32,6 +32,8 @@ QUEUE_MESSAGES = 4096  # each way; a stage of 1,000 signals at once needs a quar
 FIRST_RETRY_S = 0.25
 _STEADY_S = 10.0  # a connection that ends sooner does not reset the back-off
 _GOODBYE_S = 0.5
+SILENCE_S = 600.0  # Every topic but the optional ones carries a message at least once a cycle.
+_MAX_LEVELS = 8
 _OPTIONAL_TOPICS = ("/watch", "/live")  # An older access list lacks them, and control does without.
 _REFUSED_SUBSCRIPTION = 0x80
 
@@ -112,6 +114,14 @@ def retry_delay_s(failures: int, cap_s: float) -> float:
     return min(FIRST_RETRY_S * 2.0 ** min(failures, 20), cap_s) * random.uniform(0.5, 1.0)
 
 
+def _filters(topic: str) -> tuple[str, ...]:
+    """The subscriptions that this topic answers, of those with at most one wildcard."""
+    levels = topic.split("/")[:_MAX_LEVELS]
+    places = range(len(levels))
+    one_level = ("/".join((*levels[:at], "+", *levels[at + 1 :])) for at in places)
+    return (topic, *one_level, *("/".join((*levels[:at], "#")) for at in places))
+
+
 class MqttLink:
     """Stays connected while `run` runs, and hands each message to `deliver`, which must not block."""
 
@@ -133,6 +143,8 @@ class MqttLink:
         self._tls = _tls_context(settings, folder) if settings.uses_tls else None
         self._broker = f"{settings.host}:{settings.broker_port}"
         self._outbox: deque[Publication] = deque(maxlen=QUEUE_MESSAGES)
+        self._unheard: set[str] = set()  # subscriptions that have brought nothing on this connection
+        self._connected_s = 0.0
         self._up = asyncio.Event()
         self._to_send = asyncio.Event()
         self._all_sent = asyncio.Event()
@@ -161,7 +173,15 @@ class MqttLink:
         await self._all_sent.wait()
 
     def problems(self) -> list[str]:
-        return [] if self.connected else [f"no connection to the broker at {self._broker}: {self.last_error}"]
+        if not self.connected:
+            return [f"no connection to the broker at {self._broker}: {self.last_error}"]
+        if not self._unheard or time.monotonic() - self._connected_s < SILENCE_S:
+            return []
+        # With an access list, Mosquitto grants any subscription, and then withholds what the list does not allow.
+        others = f" and {len(self._unheard) - 1} other topics" * (len(self._unheard) > 1)
+        return [
+            f"nothing has come on {min(self._unheard)}{others}; check its sender and the broker's access list"
+        ]
 
     def metrics(self) -> list[Metric]:
         connected = Metric("tscs_mqtt_connected", self.connected, help="1 while connected to the broker")
@@ -230,6 +250,8 @@ class MqttLink:
 
     async def _exchange(self, client: aiomqtt.Client) -> None:
         self.counters["connections"] += 1
+        self._connected_s = time.monotonic()
+        self._unheard = {each for each in self._subscriptions if not each.endswith(_OPTIONAL_TOPICS)}
         log.info("broker_connected", broker=self._broker, tls=self._tls is not None)
         tasks = (asyncio.create_task(self._receive(client)), asyncio.create_task(self._send(client)))
         self._up.set()
@@ -251,6 +273,8 @@ class MqttLink:
                 self.counters["dropped"] += 1
             else:
                 self.counters["received"] += 1
+                if self._unheard:
+                    self._unheard.difference_update(_filters(message.topic.value))
                 self._deliver(Publication(message.topic.value, message.payload))
 
     async def _send(self, client: aiomqtt.Client) -> None:

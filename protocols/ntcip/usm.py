@@ -7,6 +7,7 @@ from pysnmp.carrier.asyncio.dgram import udp, udp6
 from pysnmp.entity import config, engine
 from pysnmp.entity.rfc3413 import cmdgen
 from pysnmp.proto import errind
+from pysnmp.proto.mpmod.rfc3412 import SnmpV3MessageProcessingModel
 
 from protocols.ntcip.community import answer_values, to_asn1
 from protocols.ntcip.credentials import UsmUser
@@ -25,6 +26,9 @@ PRIVACY_PROTOCOLS = {
     "aes192": config.USM_PRIV_CFB192_AES_BLUMENTHAL,
     "aes256": config.USM_PRIV_CFB256_AES_BLUMENTHAL,
 }
+# pysnmp keeps the peer's engine id for 300 s. A controller may come back from a restart with another one,
+# so after this many failures running the id is forgotten, and discovered anew.
+FAILURES_BEFORE_REDISCOVERY = 4
 _TARGET = "controller"
 # pysnmp would otherwise read these from disk at the first request, inside the event loop.
 _MODULES = ("SNMPv2-MIB", "SNMPv2-TM", "SNMP-MPD-MIB", "TRANSPORT-ADDRESS-MIB", "PYSNMP-SOURCE-MIB")
@@ -50,6 +54,7 @@ def _build_engine(domain: Oid, address: tuple[str, int], user: UsmUser, timeout_
 class UsmChannel:
     def __init__(self, snmp_engine: Any) -> None:
         self._engine = snmp_engine
+        self._failures = 0
         self._getter, self._setter = cmdgen.GetCommandGenerator(), cmdgen.SetCommandGenerator()
 
     @classmethod
@@ -61,6 +66,10 @@ class UsmChannel:
         return cls(built)
 
     async def exchange(self, oids: tuple[Oid, ...], values: tuple[Value, ...] | None) -> list[Value]:
+        if self._failures >= FAILURES_BEFORE_REDISCOVERY:
+            self._failures, model = 0, SnmpV3MessageProcessingModel()
+            self._engine.message_processing_subsystems[model.MESSAGE_PROCESSING_MODEL_ID] = model
+        self._failures += 1  # until it is answered, as the caller's deadline may cancel us
         answer: asyncio.Future[tuple[Any, ...]] = asyncio.get_running_loop().create_future()
 
         def arrived(_engine: object, _handle: object, *result: Any) -> None:
@@ -76,6 +85,7 @@ class UsmChannel:
             raise TimeoutError
         if failure:
             raise LinkError(f"SNMPv3: {failure}")
+        self._failures = 0
         return answer_values(oids, int(status), int(index), bindings)
 
     def close(self) -> None:
