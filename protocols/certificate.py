@@ -36,6 +36,17 @@ def new_certificate(host: str) -> Certificate:
     return Certificate(certificate.public_bytes(pem), key_pem)
 
 
+def is_for_host(certificate_pem: bytes, host: str) -> bool:
+    """True also where that cannot be told, as for a wildcard or a file that is no certificate."""
+    try:
+        extensions = x509.load_pem_x509_certificate(certificate_pem).extensions
+        names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except (ValueError, x509.ExtensionNotFound):
+        return True
+    listed = {str(name.value).lower() for name in names}
+    return str(_host_name(host).value).lower() in listed or any("*" in name for name in listed)
+
+
 def _host_name(host: str) -> x509.GeneralName:
     try:
         return x509.IPAddress(ipaddress.ip_address(host))

@@ -1,6 +1,11 @@
 """The tree of units, settings and secrets that `tscs install` writes."""
 
+import contextlib
+import ipaddress
+import os
+import re
 import sys
+import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from string import Template
@@ -13,7 +18,7 @@ from corridor.model import Corridor, Identifier
 from corridor.text import read_text, write_atomic
 from corridor.tomlfile import MAX_BYTES, dump_toml
 from protocols import mosquitto
-from protocols.certificate import new_certificate
+from protocols.certificate import is_for_host, new_certificate
 from protocols.mqtt import MqttSettings
 from protocols.service import read_secret
 
@@ -32,8 +37,41 @@ _SNMP_PORT, _BSM_PORT, _EDGE_HEALTH_PORT, _CONSOLE_PORT, _COORDINATOR_HEALTH_POR
 )
 
 
+def _bind_address(broker: str, bind: str | None) -> str:
+    """Empty for every address. The name by which edges reach the broker need not resolve to it on the server."""
+    try:
+        if bind is not None:
+            return str(ipaddress.ip_address(bind))
+    except ValueError:
+        raise InputError(f"--bind: {bind!r} is not an IP address") from None
+    with contextlib.suppress(ValueError):
+        return broker if ipaddress.ip_address(broker).is_loopback else ""
+    return broker if broker.lower() == "localhost" else ""
+
+
+def _table(path: Path, name: str) -> dict[str, object]:
+    """One table of a settings file that may have been edited; empty if it cannot be read."""
+    try:
+        found = tomllib.loads(read_text(path, MAX_BYTES)).get(name)
+    except tomllib.TOMLDecodeError:
+        return {}
+    return found if isinstance(found, dict) else {}
+
+
+def _rewrite(path: Path, content: str | bytes, mode: int) -> None:
+    """A file that exists keeps its owner and mode, or a daemon that was given it could no longer read it."""
+    before = path.stat() if path.exists() else None
+    write_atomic(path, content, mode)
+    if before:
+        with contextlib.suppress(PermissionError):
+            os.chown(path, before.st_uid, before.st_gid)
+        path.chmod(before.st_mode & 0o777)
+
+
 class Deployment:
-    def __init__(self, prefix: Path, broker: str, broker_port: int, coordinator: str) -> None:
+    def __init__(
+        self, prefix: Path, broker: str, broker_port: int, coordinator: str, bind: str | None = None
+    ) -> None:
         for option, value, kind in (
             ("--coordinator", coordinator, Identifier),
             ("--broker", {"host": broker}, MqttSettings),
@@ -43,9 +81,13 @@ class Deployment:
             except msgspec.ValidationError as error:
                 raise InputError(f"{option}: {error}") from error
         self.written = self.kept = 0
+        self.console_port: int | None = None  # as the coordinator's settings have it
+        self.listener = f"listener {broker_port} {_bind_address(broker, bind)}".strip()
         self._stale: Path | None = None
+        self._other_broker: list[Path] = []
         self._etc, self._coordinator = prefix / "etc", coordinator
         self._broker_folder = self._etc / "mosquitto" / "tscs"
+        self._broker_options = self._etc / "mosquitto" / "conf.d" / "tscs.conf"
         self._values = {"broker": broker, "broker_port": str(broker_port), "coordinator": coordinator}
 
     def _put(self, path: Path, content: str | bytes, mode: int = 0o644, *, keep: bool = False) -> None:
@@ -53,12 +95,15 @@ class Deployment:
             self.kept += 1
             return
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomic(path, content, mode)
+        _rewrite(path, content, mode)
         self.written += 1
 
     def _settings(self, path: Path, user: str, **values: object) -> None:
         text = Template((SAMPLES / path.name).read_text()).substitute(self._values, user=user, **values)
         self._put(path, text, keep=True)
+        mqtt, wanted = _table(path, "mqtt"), self._values
+        if mqtt and (mqtt.get("host"), str(mqtt.get("port"))) != (wanted["broker"], wanted["broker_port"]):
+            self._other_broker.append(path)
         self._put(path.parent / _PASSWORD, mosquitto.new_password() + "\n", _PRIVATE, keep=True)
         certificate = (self._broker_folder / mosquitto.CERTIFICATE_FILE).read_bytes()
         self._put(path.parent / "secrets" / "broker.crt", certificate)
@@ -113,7 +158,11 @@ class Deployment:
                 centre / "secrets" / f"{role}-password", mosquitto.new_password() + "\n", _PRIVATE, keep=True
             )
         if name not in (text := read_text(settings, MAX_BYTES)):
-            write_atomic(settings, f'{text}\n[[corridors]]\nfile = "{name}"\n', 0o644)
+            # A corridor's tuning follows its entry, and a new site begins with the scheme that keeps a cycle.
+            entry = f'[[corridors]]\nfile = "{name}"\n\n[corridors.tuning]\nscheme = "in-step"\n'
+            _rewrite(settings, f"{text}\n{entry}", 0o644)
+        port = _table(settings, "console").get("port")
+        self.console_port = port if isinstance(port, int) else None
         self._put(centre / name, dump_toml(corridor), keep=True)
         if load_corridor(centre / name) != corridor:
             self._stale = centre / name
@@ -131,12 +180,28 @@ class Deployment:
         )
         self._put(self._broker_folder / mosquitto.PASSWORD_FILE, "\n".join(lines) + "\n", _PRIVATE)
         self._put(self._broker_folder / mosquitto.ACL_FILE, "\n".join(rules), _PRIVATE)
-        listener = f"listener {self._values['broker_port']} {self._values['broker']}\n"
-        options = listener + mosquitto.listener_options(self._broker_folder)
-        self._put(self._etc / "mosquitto" / "conf.d" / "tscs.conf", options, keep=True)
+        options = f"{self.listener}\n{mosquitto.listener_options(self._broker_folder)}"
+        self._put(self._broker_options, options, keep=True)
+
+    def _broker_warnings(self) -> Iterator[str]:
+        """What was kept from an earlier run, and does not agree with this one's options."""
+        broker, certificate = self._values["broker"], self._broker_folder / mosquitto.CERTIFICATE_FILE
+        listeners = re.findall(r"(?m)^listener\b.*\S", read_text(self._broker_options, MAX_BYTES))
+        if self.listener not in listeners:
+            yield f"{self._broker_options} was kept with '{', '.join(listeners)}', and not given '{self.listener}'"
+        elif len(self.listener.split()) == 2:
+            yield "the broker will listen on every address of the server; --bind chooses one"
+        if not is_for_host(certificate.read_bytes(), broker):
+            yield f"{certificate} is not for {broker} and was kept; remove it and its key, and install again"
+        if kept := self._other_broker:
+            yield (
+                f"{kept[0]} and {len(kept) - 1} other settings files name another broker than "
+                f"{broker}:{self._values['broker_port']} and were kept; edit [mqtt] in each"
+            )
 
     def warnings(self) -> Iterator[str]:
         yield f"Mosquitto must be able to read its files: chown -R mosquitto {self._broker_folder}"
+        yield from self._broker_warnings()
         if self._stale:
             yield f"{self._stale} differs from this corridor file and was kept, as were the edges' copies"
         if sys.executable.startswith(_HIDDEN):
