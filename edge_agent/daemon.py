@@ -11,7 +11,10 @@ from msgspec import structs
 
 from corridor.errors import InputError
 from edge_agent.agent import EdgeAgent
+from edge_agent.controller.commands import Commands
 from edge_agent.controller.events import events_between
+from edge_agent.controller.ledger import Ledger
+from edge_agent.controller.view import ControllerView
 from edge_agent.observations import ControllerSample
 from edge_agent.radio.receiver import Receiver
 from edge_agent.replay.recording import RecordingEstimator
@@ -28,6 +31,7 @@ from protocols.transport import ControllerLink, LinkError
 _MAP_INTERVAL_S = 60.0  # The file's MAP is given again, so that every part of a recording has it.
 _LOG_INTERVAL_S = 5.0
 _GOODBYE_S = 2.0
+_CLEAN_UP_S = 12.0
 
 
 class _EventWriter:
@@ -94,6 +98,7 @@ class _Daemon:
         yield from self.mqtt.problems()
         if self.agent.mode == "fallback":
             yield self.agent.reason
+        yield from (alarm.text for alarm in self.agent.alarms)
         for channel, fault in self.agent.estimator.health().detector_faults.items():
             yield f"detector {channel} is {fault}"
 
@@ -103,12 +108,40 @@ class _Daemon:
         yield from counter_metrics(
             "tscs_edge", agent.counters + agent.estimator.counters + self.receiver.counters
         )
+        yield from (Metric("tscs_edge_alarm", 1, {"kind": alarm.kind}) for alarm in agent.alarms)
         yield Metric("tscs_edge_detector_faults", len(health.detector_faults))
         if health.penetration is not None:
             yield Metric("tscs_edge_penetration_ratio", health.penetration)
         if health.clock_offset_s is not None:
             yield Metric("tscs_edge_bsm_clock_offset_seconds", health.clock_offset_s)
         yield from self.mqtt.metrics()
+
+
+async def clean_up(site: Site) -> None:
+    """Take back what the ledger says that a dead agent left standing. With no ledger, the next start does that."""
+    settings = site.settings
+    configure_logging(settings.service.log_level)
+    ledger = Ledger(
+        FileStore(state_directory(settings.state_directory, site.folder)), settings.signal, time.time()
+    )
+    if not (ledger.entries.commanding or ledger.entries.transaction_open):
+        return
+    try:
+        async with asyncio.timeout(_CLEAN_UP_S), settings.controller.link(site.folder) as link:
+            view = ControllerView(
+                link, site.corridor.signal(settings.signal), settings.control, ledger, time.time
+            )
+            commands = Commands(view, ledger)
+            while ledger.entries.commanding or ledger.entries.transaction_open:
+                with contextlib.suppress(LinkError):
+                    if await view.poll():
+                        await commands.release()
+                await asyncio.sleep(settings.controller.poll_interval_s)
+    except (LinkError, TimeoutError) as error:
+        cause = str(error) or "it does not answer"
+        raise InputError(
+            f"[controller]: {cause}; our commands stand until its backup timer ends them"
+        ) from error
 
 
 async def serve(site: Site) -> None:

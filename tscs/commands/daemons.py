@@ -9,12 +9,17 @@ import typer
 from tscs.terminal import CorridorFile, Settings
 
 
-def edge(config: Settings) -> None:
+def edge(
+    config: Settings,
+    release: Annotated[
+        bool, typer.Option("--release", help="Only take back what a dead agent left in the controller.")
+    ] = False,
+) -> None:
     """Run one intersection's edge agent."""
-    from edge_agent.daemon import serve
+    from edge_agent.daemon import clean_up, serve
     from edge_agent.settings import load_site
 
-    asyncio.run(serve(load_site(config)))
+    asyncio.run((clean_up if release else serve)(load_site(config)))
 
 
 def coordinator(config: Settings) -> None:
