@@ -1,6 +1,6 @@
 """Reads that fit the controller's packets, and the only way in which the edge writes to it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from protocols.ntcip import objects as ntcip
 from protocols.transport import ControllerLink, LinkError, LinkTimeoutError, Oid, RefusedError, Value
@@ -67,6 +67,10 @@ class Session:
                 for phase in phases
             },
         }
+
+    def permit_also(self, values: Mapping[Oid, int]) -> None:
+        """Allow objects on the write list to be given back the values that they had."""
+        self._permitted.update({oid: (value,) for oid, value in values.items() if oid in self._permitted})
 
     async def get(self, oids: Sequence[Oid]) -> list[Value]:
         """Read any number of objects. A request that gets no answer is sent once more."""

@@ -8,24 +8,7 @@ from protocols.messages import Forecast, Status
 from protocols.ntcip import objects as ntcip
 from protocols.transport import Publication
 from sim.wiring import Actuation
-from tests.support.cabinet import EIGHT_PHASE, MIDNIGHT_S, Roadside, with_phases
-
-BUSY = with_phases(EIGHT_PHASE, recall="max")
-PLAN = structs.replace(
-    EIGHT_PHASE.plan,
-    cycle_s=90,
-    offset_s=20,
-    splits_s={1: 12, 2: 36, 3: 12, 4: 30, 5: 12, 6: 36, 7: 12, 8: 30},
-)
-BOTH = pytest.mark.parametrize("delivery", ["pattern", "phase-control"])
-
-
-async def controlled(delivery, signal=BUSY, **options):
-    site = Roadside(delivery, signal, **options)
-    await site.live(2)
-    await site.live(250, PLAN)
-    assert (site.agent.mode, bool(site.agent.authority.confirmed)) == ("adaptive", True), site.agent.reason
-    return site
+from tests.support.cabinet import BOTH, BUSY, EIGHT_PHASE, MIDNIGHT_S, PLAN, Roadside, controlled, with_phases
 
 
 def offset_error_s(site):
