@@ -8,7 +8,8 @@ from corridor.plan import Phase, mask_members, phase_windows
 from edge_agent.observations import ControllerSample
 from protocols.messages import TimedPlan
 
-_REPORTED_S = 25.0  # two statuses overlap, so that one lost message leaves no hole
+MAX_GAP_S = 5.0  # across a longer break in polling, nothing is known
+REPORTED_S = 25.0  # two statuses overlap, so that one lost message leaves no hole
 _MAX_GREENS = 64
 
 
@@ -16,9 +17,13 @@ class GreenLog:
     def __init__(self) -> None:
         self.since_s: dict[int, float] = {}
         self._ended: deque[tuple[int, float, float]] = deque(maxlen=_MAX_GREENS)
-        self._greens = 0
+        self._greens, self._seen_s = 0, -math.inf
 
     def observe(self, sample: ControllerSample) -> None:
+        if not 0 <= sample.time_s - self._seen_s <= MAX_GAP_S:
+            self._ended.extend(self._showing())
+            self.since_s, self._greens = {}, 0
+        self._seen_s = sample.time_s
         if changed := sample.greens ^ self._greens:
             self._greens, time_s = sample.greens, round(sample.time_s, 1)
             for number in mask_members(changed):
@@ -27,9 +32,12 @@ class GreenLog:
                 else:
                     self.since_s[number] = time_s
 
+    def _showing(self) -> list[tuple[int, float, float]]:
+        return [(number, start_s, round(self._seen_s, 1)) for number, start_s in self.since_s.items()]
+
     def recent(self, now_s: float) -> tuple[tuple[int, float, float], ...]:
-        showing = ((number, start_s, round(now_s, 1)) for number, start_s in self.since_s.items())
-        return (*(each for each in self._ended if each[2] > now_s - _REPORTED_S), *showing)
+        """Phase, start and end. A green that still shows ends at the last poll."""
+        return tuple(each for each in (*self._ended, *self._showing()) if each[2] > now_s - REPORTED_S)
 
     def expected(
         self, timing: TimedPlan, phases: Mapping[int, Phase], now_s: float, horizon_s: int

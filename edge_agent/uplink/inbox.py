@@ -8,7 +8,7 @@ from typing import NamedTuple
 import structlog
 
 from edge_agent.uplink.following import Follower
-from protocols.messages import PlanOrder, StageCall, TimedPlan
+from protocols.messages import PlanOrder, StageCall, TimedPlan, Watch
 
 MAX_ORDERS_PER_TICK = 20
 
@@ -26,15 +26,18 @@ class Inbox:
         self.follower = Follower(coordinator)
         self.order: PlanOrder | None = None  # the last that was accepted; it may have expired
         self.rejection = Rejection()
+        self._watch_s = -math.inf, 0.0  # when the last request came, and how long it lasts
         self._corridor_id, self._signal_id, self._counters = corridor_id, signal_id, counters
         self._unread: list[PlanOrder] = []
         self._call: StageCall | None = None
 
     def receive(self, message: object, now_s: float) -> None:
-        if not isinstance(message, StageCall | PlanOrder) or message.corridor != self._corridor_id:
+        if not isinstance(message, StageCall | PlanOrder | Watch) or message.corridor != self._corridor_id:
             self._counters["bad_messages"] += 1
-        elif isinstance(message, PlanOrder) and message.signal != self._signal_id:
+        elif not isinstance(message, StageCall) and message.signal != self._signal_id:
             self._counters["orders_for_others"] += 1
+        elif isinstance(message, Watch):
+            self._watch_s = now_s, message.for_s
         elif not self.follower.heeds(message, now_s):
             self._counters["rival_messages"] += 1
         elif isinstance(message, StageCall):
@@ -43,6 +46,9 @@ class Inbox:
             self._unread.append(message)
         else:
             self._counters["orders_shed"] += 1
+
+    def watched(self, now_s: float) -> bool:
+        return 0 <= now_s - self._watch_s[0] < self._watch_s[1]
 
     def take_call(self) -> StageCall | None:
         call, self._call = self._call, None

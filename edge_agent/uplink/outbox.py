@@ -13,12 +13,18 @@ from edge_agent.observations import ControllerSample
 from edge_agent.planner import Neighbours
 from edge_agent.sensing import TrafficEstimator
 from edge_agent.uplink.budget import UplinkBudget
+from edge_agent.uplink.endings import infer_ending
 from edge_agent.uplink.greens import GreenLog
 from edge_agent.uplink.inbox import Inbox
-from protocols.messages import Delivery, Discharge, EdgeAlarm, Forecast, PlanOrder, Status, TimedPlan
+from edge_agent.uplink.live import LIVE_INTERVAL_S, live_state
+from edge_agent.uplink.measures import GreenMeter, phase_detectors
+from protocols.messages import Delivery, Discharge, EdgeAlarm, Forecast, PlanOrder, Status, TimedPlan, encode
+from protocols.ntcip import objects as ntcip
 from protocols.transport import Publication
 
 STATUS_INTERVAL_S = 10.0
+_MAX_ALARMS = 32
+_FLASH = EdgeAlarm(kind="flash", text=MODES[Cause.FLASH].text)
 
 
 class ControlState(NamedTuple):
@@ -53,9 +59,30 @@ class Outbox:
         self._budget = UplinkBudget(counters, now_s)
         self._forecast_s, self._status_s = now_s, -math.inf
         self._said: object = None
+        self._counters = counters
+        self._meter = GreenMeter(
+            phase_detectors(view.signal), self._why_ended, lambda: estimator.health().detector_faults
+        )
+        self._end_reasons: Mapping[int, str] | None = None
+        self._unshown: ControllerSample | None = None
+        self._live_s = -math.inf
+
+    @property
+    def _in_flash(self) -> bool:
+        return self._view.unit.flash_status != ntcip.NOT_FLASH
 
     def observe(self, sample: ControllerSample) -> None:
+        self._unshown = sample
         self.greens.observe(sample)
+        if not self._in_flash:  # Flash has no greens, and is no red either.
+            self._meter.observe(sample)
+
+    def _why_ended(self, number: int, start_s: float, end_s: float) -> str:
+        view = self._view
+        if view.unit.preempt:
+            return "preempt"
+        planned = self._end_reasons.get(number) if self._end_reasons else None
+        return planned or infer_ending(number, start_s, end_s, view.database.phases, view.running(end_s))
 
     def due(self, state: ControlState, now_s: float) -> list[Publication]:
         found: list[Status | Forecast | Discharge] = []
@@ -66,6 +93,7 @@ class Outbox:
             self._inbox.rejection.serial,
             view.unit.pattern,
             view.in_transition,
+            self._in_flash,
             [alarm.kind for alarm in state.alarms],
         )
         if call or facts != self._said or not 0 <= now_s - self._status_s < STATUS_INTERVAL_S:
@@ -78,7 +106,30 @@ class Outbox:
             found.append(self.forecast(state.running, now_s, call.serial if call else 0))
         if discharge := self._estimator.discharge(now_s):
             found.append(structs.replace(discharge, intent=self._neighbours.intent()))
-        return self._budget.admit(found, now_s)
+        self._end_reasons = state.end_reasons
+        admitted = self._budget.admit(found, now_s)
+        return admitted + self._live(now_s) if self._inbox.watched(now_s) else admitted
+
+    def _live(self, now_s: float) -> list[Publication]:
+        """Outside the budget, so that being watched costs the signal no forecast."""
+        sample, self._unshown = self._unshown, None
+        if sample is None or 0 <= now_s - self._live_s < LIVE_INTERVAL_S:
+            return []
+        self._live_s = now_s
+        publication = encode(
+            live_state(
+                self._corridor_id,
+                self._view.signal.id,
+                sample,
+                self._in_flash,
+                self.greens.since_s,
+                self._meter.last_greens,
+                self._estimator,
+                now_s,
+            )
+        )
+        self._counters["live_bytes"] += len(publication.topic) + len(publication.payload)
+        return [publication]
 
     def forecast(self, timing: TimedPlan | None, now_s: float, serial: int = 0) -> Forecast:
         signal = self._view.signal
@@ -109,6 +160,8 @@ class Outbox:
             rejection=self._inbox.rejection.reason,
             greens=self.greens.recent(now_s),
             sensing=self._estimator.health(),
-            alarms=state.alarms,
+            alarms=(_FLASH, *state.alarms)[:_MAX_ALARMS] if self._in_flash else state.alarms,
+            highest_delivery=state.highest_delivery,
+            observed=self._meter.observed(),
             max_greens_s=state.max_greens_s or {},
         )
