@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from msgspec import Meta
 
 from coordinator.console.settings import ConsoleSettings
+from coordinator.operations.notices import NotifySettings
 from coordinator.optimizer.tuning import Tuning
 from corridor.errors import InputError
 from corridor.files import load_corridor
@@ -38,10 +39,12 @@ class CoordinatorSettings(Record, frozen=True, kw_only=True):
     time_zone: str | None = None  # of the weekly schedule; None: this machine's
     state_directory: FileName | None = None
     retention_days: Annotated[int, Meta(ge=1, le=3650)] = 30
+    detail_days: Annotated[int, Meta(ge=1, le=3650)] = 7  # of the record of each green
     solver: SolverSettings = SolverSettings()
     mqtt: MqttSettings = MqttSettings()
     service: ServiceSettings = ServiceSettings()
     console: ConsoleSettings | None = None
+    notify: NotifySettings = NotifySettings()
 
 
 class Centre(NamedTuple):

@@ -12,6 +12,7 @@ from coordinator.console.server import open_console
 from coordinator.console.settings import ConsoleSettings, Role, User
 from coordinator.operations.history import History
 from coordinator.operations.supervision import Supervisor
+from coordinator.operations.watching import Watching
 from coordinator.stages.job import warm_up
 from protocols.mosquitto import new_password
 from protocols.service import Service, ServiceSettings
@@ -19,6 +20,7 @@ from sim.bench.loop import Bench, quiet_logs
 from sim.bench.spec import RunSpec
 
 HEAD_START_S = 360  # run at full speed, so that the first page has something to show
+_CLIENT = "console"
 _ROLES: tuple[Role, ...] = ("operator", "viewer")
 
 
@@ -36,14 +38,29 @@ async def _console(supervisor: Supervisor, port: int, folder: Path) -> AsyncIter
         yield
 
 
-async def _drive(bench: Bench, supervisor: Supervisor, until_s: float, speed: float) -> None:
+async def supervise(bench: Bench, history: History) -> Supervisor:
+    """The operator's side of the coordinator, on the bench's clock and broker."""
+    system, name = bench.system, bench.scenario.corridor.id
+    assert system is not None and system.control is not None
+    supervisor = Supervisor({name: system.control}, history, lambda: system.now_s, UTC)
+    watching = Watching(lambda each: system.bus.publish(_CLIENT, [each], system.now_s), supervisor.clock)
+    supervisor.watching = watching
+    await system.bus.connect(_CLIENT, watching.subscriptions([name]), watching.on_message)
+    return supervisor
+
+
+async def step(bench: Bench, supervisor: Supervisor) -> None:
     assert bench.system is not None
+    await bench.step()
+    while bench.system.decisions:
+        supervisor.on_decision(bench.system.decisions.pop(0))
+    supervisor.tick()
+
+
+async def _drive(bench: Bench, supervisor: Supervisor, until_s: float, speed: float) -> None:
     while bench.traffic.time_s < until_s:
         began_s = time.monotonic()
-        await bench.step()
-        while bench.system.decisions:
-            supervisor.on_decision(bench.system.decisions.pop(0))
-        supervisor.tick()
+        await step(bench, supervisor)
         await supervisor.flush()
         await asyncio.sleep(began_s + 1 / speed - time.monotonic())
 
@@ -53,11 +70,7 @@ def serve_live(spec: RunSpec, port: int, speed: float) -> None:
 
     async def watch(folder: Path, history: History) -> None:
         async with Bench(spec) as bench, Service("demo", ServiceSettings()) as service:
-            system, scenario = bench.system, bench.scenario
-            assert system is not None and system.control is not None
-            supervisor = Supervisor(
-                {scenario.corridor.id: system.control}, history, lambda: system.now_s, UTC
-            )
+            scenario, supervisor = bench.scenario, await supervise(bench, history)
             await _drive(bench, supervisor, scenario.start_s + HEAD_START_S, speed=float("inf"))
             async with _console(supervisor, port, folder):
                 await service.run(_drive(bench, supervisor, scenario.end_s, speed))

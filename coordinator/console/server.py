@@ -1,6 +1,7 @@
 """Serves the console, and decides who may ask what."""
 
 import contextlib
+import importlib.util
 import sqlite3
 import ssl
 from collections.abc import AsyncIterator
@@ -10,7 +11,8 @@ import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from coordinator.console.api import LOGIN, ROOT, Api, read_body
+from coordinator.console import alarm_routes, measure_routes, order_routes, state_routes
+from coordinator.console.asking import LOGIN, ROOT, SUPERVISOR, read_body
 from coordinator.console.logins import Login, Logins, TooManyFailuresError, same_secret
 from coordinator.console.settings import ConsoleSettings
 from coordinator.operations.supervision import Supervisor
@@ -22,8 +24,11 @@ MAX_BODY_BYTES = 64 * 1024
 _STATIC = Path(__file__).with_name("static")
 _COOKIE = "tscs_login"
 _SESSION = f"{ROOT}/session"
+# Plotly adds its rules to a style element that it makes empty, and this is the hash of nothing.
+_EMPTY_STYLE = "'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='"
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'self'",
+    "Content-Security-Policy": f"default-src 'self'; style-src 'self' {_EMPTY_STYLE}; frame-ancestors 'none'; "
+    "base-uri 'none'; form-action 'self'",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
@@ -65,7 +70,7 @@ class _Gate:
     @web.middleware
     async def guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
-            if handler is not _page:
+            if handler not in (_page, _chart_library):
                 self._admit(request)
             return await handler(request)
         except web.HTTPError as error:
@@ -103,8 +108,18 @@ async def _page(request: web.Request) -> web.StreamResponse:
     return web.FileResponse(_STATIC / request.match_info.get("file", "index.html"))
 
 
+async def _chart_library(_: web.Request) -> web.StreamResponse:
+    """The script that the plotly package carries. None of its Python is run. The browser may keep it."""
+    found = importlib.util.find_spec("plotly")
+    if found is None or found.origin is None:
+        raise web.HTTPNotFound(reason="The plotly package is not installed")
+    path = Path(found.origin).with_name("package_data") / "plotly.min.js"
+    return web.FileResponse(path, headers={"Cache-Control": "no-cache"})
+
+
 async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_HEADERS)
+    for name, value in _HEADERS.items():
+        response.headers.setdefault(name, value)
 
 
 def _tls(settings: ConsoleSettings, folder: Path) -> ssl.SSLContext | None:
@@ -123,15 +138,21 @@ async def open_console(supervisor: Supervisor, settings: ConsoleSettings, folder
     """Gives the port on which it listens."""
     gate, tls = _Gate(Logins(settings.users, folder)), _tls(settings, folder)
     app = web.Application(middlewares=[gate.guard], client_max_size=MAX_BODY_BYTES)
+    app[SUPERVISOR] = supervisor
     app.on_response_prepare.append(_add_headers)
     app.add_routes(
         [
             web.get("/", _page),
+            web.get("/plotly.min.js", _chart_library),
             web.get(r"/{file:[a-z]+\.(?:js|css|svg)}", _page),
             web.post(_SESSION, gate.log_in),
             web.get(_SESSION, gate.who),
             web.delete(_SESSION, gate.log_out),
-            *Api(supervisor).routes(),
+            *(
+                route
+                for each in (state_routes, order_routes, alarm_routes, measure_routes)
+                for route in each.routes
+            ),
         ]
     )
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)

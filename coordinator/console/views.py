@@ -1,71 +1,123 @@
-"""What the API says of corridors and signals."""
+"""What the API says of corridors and signals. What is not known is null, and what is old has its age."""
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
 from typing import Any
 
-import msgspec
-
+from coordinator.operations.recorder import GUIDED
+from coordinator.operations.rows import Alarm
 from coordinator.operations.supervision import Supervisor
+from coordinator.operations.timeline import fits
 from corridor.arterial import stations_m, through_phases
+from corridor.geo import LocalPlane
 from corridor.model import Signal
-from corridor.plan import Plan, sequence_phases, split_starts_s
+from corridor.plan import Plan, split_starts_s
+
+STALE_FORECAST_S = 300.0  # longer than any cycle
 
 Json = dict[str, Any]
 
 
-def _alarms(supervisor: Supervisor, name: str, signal: Signal) -> list[str]:
-    status = supervisor.recorders[name].status(signal.id, supervisor.clock())
-    if status is None:
-        return ["its edge agent is silent"]
-    faults = [f"detector {channel} is {fault}" for channel, fault in status.sensing.detector_faults.items()]
-    return [status.reason, *faults] if status.mode == "fallback" else faults
+def alarm_views(supervisor: Supervisor, alarms: Iterable[Alarm]) -> list[Json]:
+    """Those that nobody has acknowledged first, and then the newest."""
+    ordered = sorted(alarms, key=lambda alarm: (alarm.acknowledged_s is not None, -alarm.id))
+    return [each._asdict() | {"ending": supervisor.alarms.ending(each)} for each in ordered]
 
 
-def _state(supervisor: Supervisor, name: str, signal: Signal) -> Json:
+def _open_alarms(supervisor: Supervisor, name: str, signal_id: int | None = None) -> list[Json]:
+    alarms = supervisor.alarms.open.values()
+    own = (each for each in alarms if each.corridor in ("", name))
+    return alarm_views(
+        supervisor, (each for each in own if signal_id is None or each.signal in (None, signal_id))
+    )
+
+
+def _state(supervisor: Supervisor, name: str, signal: Signal, now_s: float) -> Json:
     recorder = supervisor.recorders[name]
-    status = recorder.status(signal.id, supervisor.clock())
-    timed_by_edge = status and status.mode == "adaptive" and status.delivery == "phase-control"
+    status, scheme = recorder.status(signal.id, now_s), recorder.control.scheme_of(signal.id)
+    guided = status is not None and status.mode == "adaptive" and scheme in GUIDED
+    silence_s = recorder.control.silence_s(signal.id, now_s)
     return {
         "id": signal.id,
         "name": signal.name,
         "mode": status.mode if status else "silent",
-        "reason": status.reason if status else "no status from the edge agent",
+        "reason": recorder.reason(status) if status else "no status from the edge agent",
         "delivery": status.delivery if status else None,
         "directive": recorder.control.orders.directives.get(signal.id, supervisor.default),
+        "scheme": scheme,
         "cycle_s": status.running.plan.cycle_s if status and status.running else None,
-        "keeps_cycle": not timed_by_edge or recorder.control.keeps_cycle(),
-        "alarms": _alarms(supervisor, name, signal),
+        "keeps_cycle": not (guided and scheme == "cycle-free"),
+        "plan_is_guide": guided,
+        "status_age_s": round(silence_s, 1) if math.isfinite(silence_s) else None,
     }
 
 
-def glance(supervisor: Supervisor, name: str) -> Json:
-    corridor = supervisor.recorders[name].control.corridor
-    signals = [_state(supervisor, name, signal) for signal in corridor.signals]
-    alarms = [
-        *supervisor.alarms_of(name),
-        *(f"signal {s['id']}: {text}" for s in signals for text in s["alarms"]),
-    ]
-    return {
-        "id": name,
-        "name": corridor.name or name,
-        "modes": Counter(each["mode"] for each in signals),
-        "healthy": not alarms,
-        "alarms": alarms,
-        "cycle_s": max((each["cycle_s"] for each in signals if each["cycle_s"]), default=None),
-        "signals": signals,
-    }
+def glances(supervisor: Supervisor, names: Collection[str]) -> list[Json]:
+    """`alarms` says what is wrong at this moment, however briefly; `alarm_count` counts those that were raised."""
+    of_corridor, of_signal = defaultdict[str, list[str]](list), defaultdict[object, list[str]](list)
+    for each in supervisor.conditions(names):
+        of_corridor[each.corridor].append(
+            each.text if each.signal is None else f"signal {each.signal}: {each.text}"
+        )
+        of_signal[each.corridor, each.signal].append(each.text)
+    by_signal = Counter(key[:2] for key in supervisor.alarms.open)
+    by_corridor = Counter(key[0] for key in supervisor.alarms.open)
+    now_s, found = supervisor.clock(), []
+    for name in names:
+        corridor, alarms = supervisor.recorders[name].control.corridor, of_corridor[""] + of_corridor[name]
+        signals: list[Json] = [
+            _state(supervisor, name, signal, now_s)
+            | {"alarms": of_signal[name, signal.id], "alarm_count": by_signal[name, signal.id]}
+            for signal in corridor.signals
+        ]
+        found.append(
+            {
+                "id": name,
+                "name": corridor.name or name,
+                "modes": dict(Counter(each["mode"] for each in signals)),
+                "healthy": not alarms,
+                "alarms": alarms,
+                "alarm_count": by_corridor[name],
+                "cycle_s": max((each["cycle_s"] for each in signals if each["cycle_s"]), default=None),
+                "signals": signals,
+            }
+        )
+    return found
+
+
+def map_view(supervisor: Supervisor) -> list[Json]:
+    """Metres east and north. Corridors whose files give an origin share the plane of the first of them."""
+    common, found = None, []
+    for glance in glances(supervisor, supervisor.recorders):
+        corridor = supervisor.recorders[glance["id"]].control.corridor
+        located = bool(corridor.latitude_deg or corridor.longitude_deg)
+        own = LocalPlane(corridor.latitude_deg, corridor.longitude_deg)
+        common = common or (own if located else None)
+        signals = []
+        for signal, state in zip(corridor.signals, glance["signals"], strict=True):
+            x_m, y_m = signal.x_m, signal.y_m
+            if common and located:
+                x_m, y_m = common.to_xy_m(
+                    own.latitude_deg + y_m / own.north_m_per_deg, own.longitude_deg + x_m / own.east_m_per_deg
+                )
+            shown = {key: state[key] for key in ("id", "name", "mode", "alarm_count")}
+            signals.append(shown | {"x_m": round(x_m), "y_m": round(y_m)})
+        found.append({"id": corridor.id, "name": glance["name"], "located": located, "signals": signals})
+    return found
 
 
 def _queues(supervisor: Supervisor, name: str, signal: Signal) -> Json:
     forecast = supervisor.recorders[name].control.forecasts.get(signal.id)
     groups = {each.group: each for each in forecast.groups} if forecast else {}
+    fresh = forecast is not None and abs(supervisor.clock() - forecast.time_s) < STALE_FORECAST_S
     approaches = [
         {
             "id": approach.id,
             "major": approach.major,
             "queue_veh": round(sum(each.queue_veh for each in own), 1),
             "flow_vph": round(sum(each.flow_vph for each in own)),
-            "valid": all(each.valid for each in own),
+            "valid": fresh and all(each.valid for each in own),
         }
         for approach in signal.approaches
         if (own := [groups[group.id] for group in approach.lane_groups if group.id in groups])
@@ -74,38 +126,38 @@ def _queues(supervisor: Supervisor, name: str, signal: Signal) -> Json:
 
 
 def corridor_view(supervisor: Supervisor, name: str) -> Json:
-    recorder, view = supervisor.recorders[name], glance(supervisor, name)
+    recorder, (view,) = supervisor.recorders[name], glances(supervisor, [name])
     corridor, last = recorder.control.corridor, recorder.last
     stations = stations_m(corridor)
     for signal, state in zip(corridor.signals, view["signals"], strict=True):
-        greens = recorder.greens.get(signal.id, {})
-        status = recorder.control.statuses.get(signal.id)
+        timeline, status = recorder.timelines[signal.id], recorder.control.statuses.get(signal.id)
         state |= _queues(supervisor, name, signal) | {
             "station_m": round(stations[signal.id]),
             "status_time_s": status.time_s if status else None,
+            "seen": timeline.seen,
         }
-        for key, way in (("forward_greens", 1), ("backward_greens", -1)):
+        for key, way in (("forward", 1), ("backward", -1)):
             phases = through_phases(corridor, signal, way)
-            state[key] = sorted((start_s, end_s) for (n, start_s), end_s in greens.items() if n in phases)
+            state[f"{key}_greens"] = timeline.greens(phases)
+            state[f"{key}_planned"] = timeline.planned(phases, signal.phase_table())
     speeds_mps = [a.speed_mps for signal in corridor.signals for a in signal.approaches if a.major]
     return view | {
         "time_s": supervisor.clock(),
         "local_time": supervisor.local_time().isoformat(timespec="seconds"),
         "speed_mps": round(sum(speeds_mps) / len(speeds_mps), 1) if speeds_mps else None,
-        "orders": msgspec.to_builtins(supervisor.orders(name)),
+        "orders": supervisor.orders(name),
+        "orders_stored": supervisor.stored(name),
         "default_directive": supervisor.default,
+        "scheme": recorder.control.scheme,
         "cycle_range_s": supervisor.cycle_range_s(name),
         "last_stage": last and {"time_s": last.time_s, "stage": last.stage, "reason": last.reason},
+        "open_alarms": _open_alarms(supervisor, name),
     }
 
 
 def _rings(signal: Signal, plan: Plan | None) -> Json | None:
     phases = signal.phase_table()
-    if (
-        plan is None
-        or plan.splits_s.keys() != phases.keys()
-        or set(sequence_phases(plan.sequence)) != phases.keys()
-    ):
+    if plan is None or not fits(plan, phases):
         return None
     starts_s = split_starts_s(plan)
     rings = [
@@ -127,10 +179,28 @@ def _rings(signal: Signal, plan: Plan | None) -> Json | None:
     return {"cycle_s": plan.cycle_s, "offset_s": plan.offset_s, "rings": rings, "barriers_s": barriers_s}
 
 
+def _layout(signal: Signal) -> Json:
+    """What the live view needs to draw the intersection."""
+    groups = [
+        {
+            "id": group.id,
+            "approach": approach.id,
+            "heading_deg": approach.heading_deg,
+            "turn": group.main_movement.turn,
+            "phases": group.main_movement.phases,
+            "permitted_phases": group.main_movement.permitted_phases,
+        }
+        for approach, group in signal.lane_groups()
+    ]
+    return {"lane_groups": groups, "major_phases": sorted(signal.major_phases())}
+
+
 def signal_view(supervisor: Supervisor, name: str, signal: Signal) -> Json:
-    recorder, state = supervisor.recorders[name], _state(supervisor, name, signal)
-    status = recorder.status(signal.id, supervisor.clock())
-    sensing = status.sensing if status else None
+    recorder, now_s, (glance,) = supervisor.recorders[name], supervisor.clock(), glances(supervisor, [name])
+    state: Json = next(each for each in glance["signals"] if each["id"] == signal.id)
+    status, timeline = recorder.status(signal.id, now_s), recorder.timelines[signal.id]
+    sensing, phases = status.sensing if status else None, signal.phase_table()
+    polled = status is not None and (status.observed is None or status.time_s - status.observed.to_s < 30)
     advised = [
         each.after.plan
         for each in (recorder.last.signals if recorder.last else ())
@@ -141,23 +211,33 @@ def signal_view(supervisor: Supervisor, name: str, signal: Signal) -> Json:
             "channel": each.channel,
             "lane_group": group.id,
             "setback_m": each.setback_m,
-            "health": sensing.detector_faults.get(each.channel, "ok") if sensing else "unknown",
+            "health": sensing.detector_faults.get(each.channel, "ok") if sensing and polled else "unknown",
         }
         for _, group in signal.lane_groups()
         for each in group.detectors
     ]
+    timed = supervisor.orders(name).timed.get(signal.id)
     return (
         state
         | _queues(supervisor, name, signal)
+        | _layout(signal)
         | {
             "corridor": name,
+            "time_s": now_s,
             "order": supervisor.orders(name).signals.get(signal.id),
+            "timed_order": timed if timed and now_s < timed.until_s else None,
             "base_plan": _rings(signal, signal.plan),
             "current_plan": _rings(signal, status.running.plan if status and status.running else None),
             "shadow_plan": _rings(signal, advised[0]) if advised and state["mode"] == "shadow" else None,
+            "seen": timeline.seen,
+            "phases": [
+                {"phase": n, "greens": timeline.greens((n,)), "planned": timeline.planned((n,), phases)}
+                for n in sorted(phases)
+            ],
             "detectors": sorted(detectors, key=lambda each: each["channel"]),
             "bsm_per_s": sensing and sensing.bsm_per_s,
             "penetration": sensing and sensing.penetration,
             "clock_offset_s": sensing and sensing.clock_offset_s,
+            "open_alarms": _open_alarms(supervisor, name, signal.id),
         }
     )

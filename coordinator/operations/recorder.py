@@ -5,12 +5,16 @@ from collections.abc import Iterator
 
 import msgspec
 
-from coordinator.operations.history import Entry, EventRow, Outcome, PlanRow
+from coordinator.operations.rows import Entry, EventRow, Outcome, PlanRow
+from coordinator.operations.timeline import Timeline
 from coordinator.stages.control import SILENT_S, CorridorControl
 from coordinator.stages.decisions import Decision
-from protocols.messages import Status, TimedPlan
+from protocols.messages import Scheme, Status, TimedPlan
 
-GREENS_KEPT_S = 400.0
+GUIDED: tuple[Scheme, ...] = (
+    "in-step",
+    "cycle-free",
+)  # the edge times each green, so no plan is run as it stands
 
 
 def describe_change(before: TimedPlan, after: TimedPlan) -> str:
@@ -35,25 +39,38 @@ def describe_change(before: TimedPlan, after: TimedPlan) -> str:
 class Recorder:
     def __init__(self, control: CorridorControl) -> None:
         self.control = control
-        self.greens: dict[
-            int, dict[tuple[int, float], float]
-        ] = {}  # by signal: each phase and start, to its end
+        self.timelines = {signal.id: Timeline() for signal in control.corridor.signals}
         self.last: Decision | None = None
         self._seen: dict[int, Status] = {}
         self._said: dict[int, str] = {}
         self._awaited: dict[int, int] = {}  # by signal: the serial of the last new plan, until it is answered
-        self._listed: dict[int, tuple[TimedPlan, bool]] = {}
+        self._listed: dict[int, tuple[TimedPlan, bool, Scheme]] = {}
+        self._handed_back: dict[
+            int, str
+        ] = {}  # by signal: why the coordinator itself chose the agency's plan
+
+    def reason(self, status: Status) -> str:
+        """An edge cannot tell the operator's choice of the agency's plan from the coordinator's."""
+        ours = self._handed_back.get(status.signal) if status.mode == "manual" and status.available else None
+        return ours or status.reason
 
     def on_decision(self, decision: Decision) -> Iterator[Entry]:
         """An order that only renews the plan before it makes no entry."""
         self.last = decision
         for each in decision.signals:
             advice = each.directive == "shadow" or self.control.statuses[each.signal].delivery == "shadow"
+            listing = each.after, advice, self.control.scheme_of(each.signal)
             if each.directive == "agency":
                 self._listed.pop(each.signal, None)
-            if each.directive == "agency" or self._listed.get(each.signal) == (each.after, advice):
+                ordered = self.control.orders.directives.get(each.signal) == "agency"
+                self._handed_back[each.signal] = (
+                    "" if ordered else self._handed_back.get(each.signal) or decision.reason
+                )
                 continue
-            self._listed[each.signal] = each.after, advice
+            self._handed_back.pop(each.signal, None)
+            if self._listed.get(each.signal) == listing:
+                continue
+            self._listed[each.signal] = listing
             if awaited := self._awaited.pop(each.signal, None):
                 yield Outcome("replaced before it ran", decision.corridor, awaited, each.signal)
             if not advice:
@@ -71,6 +88,7 @@ class Recorder:
                 solve_s=round(decision.solve_s, 3),
                 outcome="shadow" if advice else "sent",
                 timing=msgspec.json.encode(each.after).decode(),
+                scheme=listing[2],
             )
 
     def status(self, signal_id: int, now_s: float) -> Status | None:
@@ -83,7 +101,9 @@ class Recorder:
         name = self.control.corridor.id
         for signal_id, status in self.control.statuses.items():
             words = (
-                f"{status.mode}: {status.reason}" if self.status(signal_id, now_s) else "the edge is silent"
+                f"{status.mode}: {self.reason(status)}"
+                if self.status(signal_id, now_s)
+                else "the edge is silent"
             )
             if words != self._said.get(signal_id):
                 self._said[signal_id] = words
@@ -91,15 +111,11 @@ class Recorder:
             if status is self._seen.get(signal_id):
                 continue
             self._seen[signal_id] = status
-            greens = self.greens.get(signal_id, {}) | {
-                (phase, start): end for phase, start, end in status.greens
-            }
-            self.greens[signal_id] = {
-                key: end for key, end in greens.items() if abs(now_s - end) < GREENS_KEPT_S
-            }
+            self.timelines[signal_id].add(status, now_s)
             if awaited := self._awaited.get(signal_id):
                 rejected = status.rejected_serial >= awaited
                 if rejected or status.confirmed_serial >= awaited:
                     del self._awaited[signal_id]
-                    outcome = f"rejected: {status.rejection}" if rejected else "confirmed"
+                    taken = "used as a guide" if self.control.scheme_of(signal_id) in GUIDED else "confirmed"
+                    outcome = f"rejected: {status.rejection}" if rejected else taken
                     yield Outcome(outcome, name, awaited, signal_id)

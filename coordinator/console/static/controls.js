@@ -1,55 +1,65 @@
-import { account } from "./api.js";
-import { html, note, table } from "./dom.js";
+// What an operator orders with. Whatever may turn control on asks first; nothing that turns it off does.
 
-const DIRECTIVES = { adaptive: "Adaptive", shadow: "Shadow", agency: "Agency plan" };
-const DAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
+import { account, ask } from "./api.js";
+import { agree, dayAndTime, field, html, note, select } from "./dom.js";
 
-const locked = () => account.login.role !== "operator";
+export const DIRECTIVES = { adaptive: "Adaptive", shadow: "Shadow", agency: "Agency plan" };
+export const SCHEMES = {
+  pattern: "The controllers run each plan as a stored pattern.",
+  plan: "Each green ends where the plan says.",
+  "in-step": "The plan sets the cycle and offsets, and each signal trims its own greens.",
+  "cycle-free": "Each signal times its own greens and keeps no cycle. The plan is only a guide.",
+};
+const LENGTHS = [["", "until changed"], [30, "30 minutes"], [60, "1 hour"], [120, "2 hours"], [240, "4 hours"], [480, "8 hours"], [1440, "24 hours"]];
 
-const form = (submit, ...fields) =>
+export const locked = () => account.login?.role !== "operator";
+
+export const form = (submit, ...fields) =>
   html("form", { onsubmit: (event) => { event.preventDefault(); submit(new FormData(event.target)); } },
     html("fieldset", { disabled: locked() }, fields));
 
-export function directiveButtons(chosen, noneLabel, choose) {
-  const choices = [...Object.entries(DIRECTIVES), [null, noneLabel]];
-  return html("div", { class: "choices" }, choices.map(([key, label]) =>
-    html("button", { "aria-pressed": String(key === chosen), disabled: locked(), onclick: () => choose(key) }, label)));
+// `question`, if given, holds the arguments of `agree`.
+export const orderer = (id, act) => async (what, body, question, method = "PUT") => {
+  if (!question || await agree(...question)) await act(() => ask(`corridors/${id}/${what}`, method, body));
+};
+
+export function directiveButtons({ whose, signal, chosen, noneLabel, scheme }, order) {
+  const choose = (directive) => (event) => {
+    const length = event.target.closest(".choices").querySelector("select");
+    const minutes = (directive && Number(length.value)) || null;
+    const span = minutes ? `for ${length.selectedOptions[0].text}` : "until someone changes it";
+    const questions = {
+      adaptive: [`Turn adaptive control on at ${whose}?`, `tscs will time the real signals ${span}, under the ${scheme} scheme. ${SCHEMES[scheme]}`, "Turn control on"],
+      null: [`Withdraw the order for ${whose}?`, "The other orders, the schedule and the default then decide, and they may turn adaptive control on.", "Withdraw it"],
+    };
+    length.value = "";
+    order("directive", { directive, signal, minutes }, questions[directive]);
+  };
+  return html("div", { class: "choices", role: "group", "aria-label": `Order for ${whose}` },
+    field("Next order lasts", select({ name: "minutes", disabled: locked() }, LENGTHS, "")),
+    [...Object.entries(DIRECTIVES), [null, noneLabel]].map(([key, label]) =>
+      html("button", { "aria-pressed": String(key === chosen), disabled: locked(), onclick: choose(key) }, label)));
 }
+
+export const timedNote = (timed, whose) =>
+  note(html("b", {}, `${DIRECTIVES[timed.directive]} at ${whose} until ${dayAndTime(timed.until_s)}.`), " Then the earlier order holds again.");
 
 export function cycleForm(corridor, order) {
   const [min, max] = corridor.cycle_range_s;
   const fixedS = corridor.orders.fixed_cycle_s;
   return form((data) => order("cycle", { fixed_cycle_s: Number(data.get("cycle")) }),
-    html("input", { name: "cycle", type: "number", min, max, required: true, value: fixedS, placeholder: `${min} to ${max} s`, "aria-label": "Cycle in seconds" }),
+    field("Cycle, s", html("input", { "data-key": String(fixedS), name: "cycle", type: "number", min, max, required: true, value: fixedS, placeholder: `${min} to ${max}` })),
     html("button", {}, "Fix the cycle"),
     fixedS != null && html("button", { type: "button", onclick: () => order("cycle", { fixed_cycle_s: null }) }, "Free it"));
 }
 
-export function scheduleTable(corridor, order) {
-  const schedule = corridor.orders.schedule;
-  const remove = (period) => () => order("schedule", { schedule: schedule.filter((each) => each !== period) });
-  const rows = schedule.map((period) => [
-    period.days.join(" "), `${period.start} to ${period.end}`, period.signal == null ? "corridor" : `signal ${period.signal}`,
-    DIRECTIVES[period.directive], html("button", { disabled: locked(), onclick: remove(period) }, "Remove"),
-  ]);
-  return [
-    table(["Days", "Time", "For", "Runs", ""], rows, "No periods."),
-    note(`Outside any period: ${DIRECTIVES[corridor.default_directive]}. Times are the coordinator's (UTC${corridor.local_time.slice(19)}).`),
-  ];
-}
+export const schemeChoices = (none) => [["", none], ...Object.keys(SCHEMES).map((name) => [name, name])];
 
-export function periodForm(corridor, add) {
-  const submit = (data) => add({
-    days: data.getAll("day"), start: data.get("start"), end: data.get("end"), directive: data.get("directive"),
-    signal: data.get("signal") ? Number(data.get("signal")) : null,
-  });
-  const time = (name, value) => html("input", { name, value, type: "time", required: true, "aria-label": name });
-  return form(submit,
-    DAYS.map((day, place) => html("label", {}, html("input", { type: "checkbox", name: "day", value: day, checked: place < 5 }), day)),
-    time("start", "06:00"), time("end", "09:00"),
-    html("select", { name: "signal", "aria-label": "For" }, html("option", { value: "" }, "Corridor"),
-      corridor.signals.map((signal) => html("option", { value: signal.id }, `Signal ${signal.id}`))),
-    html("select", { name: "directive", "aria-label": "Runs" },
-      Object.entries(DIRECTIVES).map(([value, label]) => html("option", { value }, label))),
-    html("button", {}, "Add period"));
+export function schemeForm(corridor, order) {
+  const submit = (data) => {
+    const scheme = data.get("scheme") || null;
+    order("scheme", { scheme }, ["Change the scheme?", `Signals under adaptive control change over at once. ${SCHEMES[scheme] ?? "The schedule and the settings will choose."}`, "Change it"]);
+  };
+  const chosen = corridor.orders.scheme ?? "";
+  return form(submit, field("Scheme", select({ "data-key": chosen, name: "scheme" }, schemeChoices("by schedule or settings"), chosen)), html("button", {}, "Set the scheme"));
 }

@@ -23,17 +23,17 @@ NIGHT = Period(days=("sat",), start="22:00", end="03:30", directive="agency")
 DENVER = ZoneInfo("America/Denver")
 
 
-def desk_at(path, clock):
+def supervised(path, clock):
     control = CorridorControl(CORRIDOR, Tuning(), "main")
     return control, Supervisor({"example": control}, History(path), clock, DENVER, retention_days=2)
 
 
 async def test_a_schedule_runs_past_midnight_and_daylight_saving_and_survives_a_restart(tmp_path):
     now_s = datetime(2026, 3, 7, 21, 30, tzinfo=DENVER).timestamp()
-    _, first = desk_at(tmp_path / "h", lambda: now_s)
+    _, first = supervised(tmp_path / "h", lambda: now_s)
     await first.amend("example", lambda old: structs.replace(old, schedule=(NIGHT,)), "operator", "night")
     first.history.close()
-    control, supervisor = desk_at(tmp_path / "h", lambda: now_s)
+    control, supervisor = supervised(tmp_path / "h", lambda: now_s)
     seen = []
     for _ in range(7):
         supervisor.tick()
@@ -57,7 +57,7 @@ def test_now_outranks_the_schedule_and_a_signal_its_corridor():
 
 async def test_old_history_goes_and_orders_stay(tmp_path):
     now_s = 1e9
-    _, supervisor = desk_at(tmp_path / "h", lambda: now_s)
+    _, supervisor = supervised(tmp_path / "h", lambda: now_s)
     for words in ("old", "new"):
         now_s += 3 * 86_400
         await supervisor.amend(
@@ -92,9 +92,10 @@ def test_a_kill_loses_nothing_that_was_committed(tmp_path):
 def test_a_newer_or_foreign_database_is_refused(tmp_path):
     History(tmp_path / "h").close()
     with closing(sqlite3.connect(tmp_path / "h")) as database:
-        database.execute("PRAGMA user_version = 2")
-    (tmp_path / "text").write_text("not a database" * 100)
-    for name, words in (("h", "from a newer tscs"), ("text", "cannot be opened")):
+        database.execute("PRAGMA user_version = 99")
+    with closing(sqlite3.connect(tmp_path / "other")) as database:
+        database.execute("CREATE TABLE recipes (name TEXT)")
+    for name, words in (("h", "from a newer tscs"), ("other", "not a tscs history")):
         with pytest.raises(InputError, match=words):
             History(tmp_path / name)
 
