@@ -3,75 +3,99 @@
 import re
 
 import pytest
-from selenium import webdriver
-from selenium.common.exceptions import StaleElementReferenceException
+from selenium.webdriver import Keys
 from selenium.webdriver.common.by import By
-from selenium.webdriver.support.wait import WebDriverWait
 
+from tests.support.browser import DESKTOP, PHONE, open_browser
 from tests.support.commands import TSCS, background, wait_for
-from tests.support.needs import program
-from tests.support.waiting import PATIENCE_S
+
+PAGES = {
+    "#/": "Under adaptive control",
+    "#map": "km north",
+    "#alarms": "Cleared",
+    "#/example": "Time and space",
+    "#/example/schedule": "Holidays",
+    "#/example/trends": "Signal-hours seen",
+    "#/example/trial": "take turns",
+    "#/example/3": "Last green, and why it ended",
+    "#/example/3/measures": "Stop bar occupied",
+}
+_UNNAMED = """
+const named = (node) => node.labels?.length || node.ariaLabel || (!node.matches("input, select") && node.innerText);
+return [...document.querySelectorAll("a[href], button, input, select")]
+  .filter((node) => !named(node) || node.tabIndex < 0).map((node) => node.outerHTML);
+"""
 
 
-@pytest.fixture
-def browser():
-    options = webdriver.ChromeOptions()
-    options.binary_location = program("chromium")
-    for flag in (
-        "headless=new",
-        "no-sandbox",
-        "disable-dev-shm-usage",
-        "no-proxy-server",
-        "window-size=1280,1240",
-    ):
-        options.add_argument(f"--{flag}")
-    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
-        yield driver
-
-
-def test_an_engineer_sees_the_corridor_and_overrules_it(browser, tmp_path):
-    wait = WebDriverWait(browser, PATIENCE_S, 0.2, [StaleElementReferenceException])
-
-    def click(xpath):
-        wait.until(lambda _: browser.find_element(By.XPATH, xpath).click() or True)
-
-    def sees(*texts):
-        wait.until(lambda _: all(text in browser.find_element(By.TAG_NAME, "body").text for text in texts))
-
-    def log_in(role):
-        sees("Operator console")
-        browser.find_element(By.NAME, "name").send_keys(role)
-        browser.find_element(By.NAME, "password").send_keys(passwords[role] + "\n")
-        sees(f"{role} ({role})")
-
-    log = tmp_path / "demo.log"
-    with background(log, *TSCS, "demo", "--serve", "--port", 0, "--speed", 15, "--minutes", 90) as demo:
-        wait_for(lambda: demo.poll() is not None or "Ctrl-C" in log.read_text(), 200)
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    log = tmp_path_factory.mktemp("demo") / "demo.log"
+    with background(log, *TSCS, "demo", "--serve", "--port", 0, "--speed", 3, "--minutes", 90) as process:
+        wait_for(lambda: process.poll() is not None or "Ctrl-C" in log.read_text(), 250)
         passwords = dict(re.findall(r"as (\w+) with the password (\S+)", log.read_text()))
-        browser.get(re.search(r"http\S+", log.read_text())[0])
-        log_in("operator")
-        sees("4 adaptive")
-        browser.save_screenshot(tmp_path / "overview.png")
-        click("//a[@class='card']")
-        sees("Time and space", "confirmed", "s/veh", "follows traffic")
-        assert len(browser.find_elements(By.CSS_SELECTOR, "svg rect.green")) > 16
-        browser.save_screenshot(tmp_path / "corridor.png")
-        click("//button[.='Add period']")
-        sees("06:00 to 09:00", "set the schedule")
-        browser.find_element(By.NAME, "cycle").send_keys("96\n")
-        sees("fixed the cycle at 96 s", "towards the fixed cycle")
-        click("//button[.='Shadow']")
-        sees("4 shadow", "would have run")
-        click("//a[contains(., 'Cedar')]")
-        sees("Base plan", "What it would run", "Estimated penetration", "stop bar")
-        browser.save_screenshot(tmp_path / "signal.png")
-        click("//button[.='Agency plan']")
-        sees("the operator chose the agency's plan")
-        click("//button[.='Log out']")
-        log_in("viewer")
-        sees("set signal 3 to agency")
-        assert not browser.find_element(By.XPATH, "//button[.='Adaptive']").is_enabled()
-        assert [each for each in browser.get_log("browser") if "401" not in each["message"]] == []
-    assert demo.returncode == 0, log.read_text()
+        with open_browser(re.search(r"http\S+", log.read_text())[0]) as browser:
+            browser.log_in("operator", passwords["operator"])
+            yield browser, passwords
+    assert process.returncode == 0, log.read_text()
+
+
+@pytest.mark.parametrize("width", [DESKTOP, PHONE])
+def test_every_page_fits_and_names_its_controls(demo, width, tmp_path):
+    browser, _ = demo
+    browser.resize(width)
+    for number, (address, words) in enumerate(PAGES.items()):
+        browser.go(address)
+        browser.sees(words)
+        browser.screenshot(tmp_path / f"{number}.png")
+        assert browser.too_wide() == [], address
+        assert browser.driver.execute_script(_UNNAMED) == [], address
+    assert browser.errors() == []
+
+
+def test_an_engineer_overrules_the_corridor_by_keyboard(demo):
+    browser, passwords = demo
+    browser.resize(DESKTOP)
+    browser.go("#/example")
+    browser.sees("Time and space", "used as a guide", "follows traffic")
+    assert "confirmed" not in browser.text()
+    assert len(browser.driver.find_elements(By.CSS_SELECTOR, "svg rect.green")) > 16
+    browser.tab_to("Shadow").send_keys(Keys.ENTER)
+    browser.sees("4 shadow", "Control would run cycle-free", "would have been a guide")
+    assert browser.driver.switch_to.active_element.text == "Shadow"  # A refresh leaves the focus alone.
+    browser.tab_to("Adaptive").send_keys(Keys.ENTER)
+    browser.sees("Turn adaptive control on")
+    browser.driver.switch_to.active_element.send_keys(Keys.ENTER)  # on Cancel
+    browser.tab_to("Cycle, s").send_keys("96\n")
+    browser.sees("fixed the cycle at 96 s")
+    assert "to adaptive" not in browser.text()
+    browser.tab_to("Next order lasts").send_keys("2 h")
+    browser.tab_to("Adaptive").send_keys(Keys.ENTER)
+    browser.tab_to("Turn control on").send_keys(Keys.ENTER)
+    browser.sees("to adaptive for 120 minutes", "Adaptive at all signals until")
+
+    browser.tab_to("Schedule").send_keys(Keys.ENTER)
+    browser.sees("No periods")
+    for day in ("mon", "tue", "wed", "thu", "fri"):
+        browser.tab_to(day).send_keys(" ")
+    browser.tab_to("Runs").send_keys("Ag")
+    browser.tab_to("Add period").send_keys(Keys.ENTER)
+    browser.sees("period 1, days: choose at least one of")
+    browser.tab_to("holiday").send_keys(" ")
+    browser.tab_to("Add period").send_keys(Keys.ENTER)
+    browser.sees("06:00 to 09:00")
+
+    browser.tab_to("Before and after").send_keys(Keys.ENTER)
+    browser.sees("take turns")
+    browser.tab_to("Begin a trial").send_keys(Keys.ENTER)
+    browser.tab_to("Begin it").send_keys(Keys.ENTER)
+    browser.sees("The data are too few to say", "End the trial")
+
+    browser.go("#/example/3")
+    browser.sees("Estimated penetration")
+    browser.tab_to("Agency plan").send_keys(Keys.ENTER)
+    browser.sees("the operator chose the agency's plan")
+    browser.tab_to("Log out").send_keys(Keys.ENTER)
+    browser.log_in("viewer", passwords["viewer"])
+    browser.sees("set signal 3 to agency")
+    assert not browser.driver.find_element(By.XPATH, "//button[.='Adaptive']").is_enabled()
+    assert [each for each in browser.errors() if "400 (Bad Request)" not in each] == []
