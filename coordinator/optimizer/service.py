@@ -9,6 +9,7 @@ cycles of ten more than 10 arrive. `overflow_veh` puts the mean queue that is le
 which costs each driver some 20 s on a 90 s cycle.
 """
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -30,7 +31,8 @@ OVERFLOW_BASE = 0.04  # the HCM's k, far from saturation
 OVERFLOW_NEAR = 0.4  # what is added to it at saturation
 OVERFLOW_FADE = 1.2  # how fast that fades, for each standard deviation of spare capacity
 METERED = 0.7  # arrivals from a signal upstream vary less than Poisson arrivals do (the HCM's I)
-DOUBT_WEIGHT = 2.0  # an error in the flow lasts from cycle to cycle, so it counts for more than chance does
+DOUBT_SHIFT = 0.4  # standard deviations of the error in a forecast flow, and in its saturation flow
+CAPACITY_DOUBT = 0.06
 TRIMMED_VARIANCE = 0.35  # what is left of the variance where the edge lends green from phase to phase
 # Permitted left turns
 OPPOSING_QUEUE = 0.44  # how much of the opposing queue's discharge is closed to them outright
@@ -113,9 +115,9 @@ def group_service(
     if on_red_share:
         other_s = on_red_share * red_s / cycle_s * RED_TURN_STOP_S + other_s
         most_veh = most_veh + on_red_veh
+    # Overflow grows ever faster with the flow, so the mean over a doubtful flow is that of a higher one.
+    arriving_veh *= 1 + DOUBT_SHIFT * math.hypot(demand.doubt, CAPACITY_DOUBT) if demand.doubt else 1.0
     variance_veh2 = arriving_veh * (1.0 if approach.from_node is None else METERED)
-    if demand.doubt:
-        variance_veh2 += arriving_veh * arriving_veh * (DOUBT_WEIGHT * demand.doubt**2)
     variance_veh2 *= TRIMMED_VARIANCE if state.early_end else 1.0
     return Service(
         windows,

@@ -12,6 +12,7 @@ from coordinator.optimizer.search import Solution
 from coordinator.optimizer.tuning import Tuning
 from coordinator.stages.adoption import share_a_cycle
 from coordinator.stages.decisions import Decision, OperatorOrders, SignalDecision
+from coordinator.stages.flows import Demand
 from coordinator.stages.job import StageJob, StageResult
 from coordinator.stages.priority import StreetPriority
 from coordinator.stages.schedule import next_stage
@@ -228,17 +229,27 @@ class CorridorControl:
         ready = [signal for signal in self._heard(now_s) if self._ready(signal.id)]
         controlled = [signal for signal in ready if self._controlled(signal.id)]
         self._sent = {signal.id: self._sent[signal.id] for signal in controlled if signal.id in self._sent}
+        heard, answers = self._heard(now_s), self._answers()
+        latest = {
+            signal.id: demand_of(
+                signal, {g.group: g for g in answers[signal.id].groups} if signal.id in answers else {}
+            )
+            for signal in heard
+        }
+        demands = self.strategy.demands(heard, latest, now_s)
         sets = [controlled] if len(controlled) == len(ready) else [controlled, ready]
-        return tuple(self._problem({signal.id for signal in free}, stage, now_s) for free in sets if free)
+        return tuple(
+            self._problem({signal.id for signal in free}, demands, stage, now_s) for free in sets if free
+        )
 
-    def _problem(self, free: set[int], stage: Stage, now_s: float) -> Problem:
+    def _problem(self, free: set[int], demands: dict[int, Demand], stage: Stage, now_s: float) -> Problem:
         """A signal that we do not time counts only when it runs the fixed cycle, as the rest will."""
         states = []
         for signal in self._heard(now_s):
             status, timing = self.statuses[signal.id], self._timing(signal, now_s)
             in_step = timing == status.running and timing.plan.cycle_s == self.orders.fixed_cycle_s
             if signal.id in free or in_step:
-                states.append(self._state(signal, timing, now_s, free=signal.id in free))
+                states.append(self._state(signal, timing, demands[signal.id], free=signal.id in free))
         problem = Problem(
             signals=tuple(states),
             tuning=self.tuning,
@@ -257,15 +268,14 @@ class CorridorControl:
             problem = structs.replace(problem, stage="joint")
         return self.strategy.prepared(problem, self._budgets(problem), in_reserve=not self.keeps_cycle())
 
-    def _state(self, signal: Signal, timing: TimedPlan, now_s: float, *, free: bool) -> SignalState:
+    def _state(self, signal: Signal, timing: TimedPlan, demand: Demand, *, free: bool) -> SignalState:
         status, scheme = self.statuses[signal.id], self.scheme_of(signal.id)
         groups = self.forecasts[signal.id].groups if self._answered(signal.id) else ()
-        demand = demand_of(signal, {group.group: group for group in groups})
         unknown = not has_counts(signal) and not any(group.valid for group in groups)
         return SignalState(
             signal=signal,
             timing=timing,
-            demand=self.strategy.corrections.corrected(signal, demand, now_s),
+            demand=demand,
             pinned=not free or unknown or (scheme == "pattern" and status.writes_left == 0),
             keeps_order=scheme != "pattern",
             early_end=scheme in ("in-step", "cycle-free"),

@@ -9,11 +9,9 @@ import math
 from collections.abc import Mapping
 
 from coordinator.optimizer.harm import GroupKey, Rating
-from coordinator.optimizer.problem import MOST_DOUBT, GroupDemand, SignalState
+from coordinator.optimizer.problem import GroupDemand, SignalState
 from coordinator.stages.measures import Tally
-from corridor.model import Signal
 
-SMOOTHING_S = 300.0
 LEARNING_S = 600.0  # the time in which a correction goes most of the way
 FORGETTING_S = 3600.0
 CAPACITY_RANGE = (0.6, 1.2)
@@ -27,32 +25,16 @@ class Corrections:
     def __init__(self) -> None:
         self.capacity_factors: dict[GroupKey, float] = {}
         self._least_flows_vps: dict[GroupKey, float] = {}
-        self._smoothed: dict[GroupKey, tuple[float, float]] = {}  # flow and doubt
-        self._smoothed_s: dict[int, float] = {}
         self._gathered: dict[GroupKey, Tally] = {}
 
-    def corrected(
-        self, signal: Signal, demand: Mapping[str, GroupDemand], now_s: float
-    ) -> dict[str, GroupDemand]:
-        """A rise in a flow counts at once and a fall only by degrees, since too little green costs far more
-        than too much. The first flows to fall from are the file's.
-        """
-        elapsed_s = min(max(now_s - self._smoothed_s.get(signal.id, now_s), 0.0), SMOOTHING_S)
-        self._smoothed_s[signal.id], kept, found = now_s, math.exp(-elapsed_s / SMOOTHING_S), {}
-        for _, group in signal.lane_groups():
-            key, new = (signal.id, group.id), demand[group.id]
-            flow_vps, doubt = self._smoothed.get(key, (group.volume_vph / 3600, MOST_DOUBT))
-            flow_vps, doubt = (
-                kept * flow_vps + (1 - kept) * new.flow_vps,
-                kept * doubt + (1 - kept) * new.doubt,
+    def corrected(self, signal_id: int, demand: Mapping[str, GroupDemand]) -> dict[str, GroupDemand]:
+        return {
+            group_id: each._replace(
+                flow_vps=max(each.flow_vps, self._least_flows_vps.get((signal_id, group_id), 0.0)),
+                sat_flow_vps=each.sat_flow_vps * self.capacity_factors.get((signal_id, group_id), 1.0),
             )
-            self._smoothed[key] = flow_vps, doubt
-            found[group.id] = new._replace(
-                flow_vps=max(new.flow_vps, flow_vps, self._least_flows_vps.get(key, 0.0)),
-                sat_flow_vps=new.sat_flow_vps * self.capacity_factors.get(key, 1.0),
-                doubt=max(new.doubt, doubt),
-            )
-        return found
+            for group_id, each in demand.items()
+        }
 
     def restart(self) -> None:
         """What was gathered under other plans says nothing of the new ones' greens."""

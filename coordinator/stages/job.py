@@ -1,8 +1,9 @@
 """One stage's solve, as a job that any process can run."""
 
+import functools
 import time
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from coordinator.optimizer.problem import Problem
 from coordinator.optimizer.retime import file_problem
@@ -27,6 +28,7 @@ class StageResult(Struct, frozen=True, kw_only=True):
 
 def solve_stage(job: StageJob) -> StageResult:
     """The limit is on processor time, as in the paper, so a busy machine gives the same plans, only later."""
+    warm_up()
     started_s = time.thread_time()
 
     def out_of_time() -> bool:
@@ -36,8 +38,9 @@ def solve_stage(job: StageJob) -> StageResult:
     return StageResult(solutions=solutions, solve_s=time.thread_time() - started_s)
 
 
+@functools.cache
 def warm_up() -> None:
-    """Compile the model by solving the smallest corridor there is, so that no stage waits for that."""
+    """Compile the model by solving a small corridor, so that no stage spends its time limit on that."""
     through = Movement(turn="through", volume_vph=100, exit_heading_deg=0, phases=(1,))
     group = LaneGroup(id="T", lanes=1, sat_flow_vph=1800, movements=(through,))
     signal = Signal(
@@ -48,5 +51,5 @@ def warm_up() -> None:
         phases=(Phase(number=1, min_green_s=5, max_green_s=35, yellow_s=4, red_s=1),),
         approaches=(Approach(id="N", heading_deg=0, length_m=100, speed_mps=10, lane_groups=(group,)),),
     )
-    corridor = Corridor(format=FORMAT_VERSION, id="warm-up", signals=(signal,))
+    corridor = Corridor(format=FORMAT_VERSION, id="warm-up", signals=(signal, structs.replace(signal, id=2)))
     optimize(file_problem(corridor, Tuning(max_cycle_s=40)))

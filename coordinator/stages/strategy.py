@@ -20,8 +20,10 @@ from coordinator.stages.adoption import (
     same_times,
 )
 from coordinator.stages.corrections import Corrections
+from coordinator.stages.flows import Demand, Flows
 from coordinator.stages.measures import Tallies, Tally
 from coordinator.stages.review import Review
+from corridor.model import Signal
 from protocols.messages import Forecast, Stage, TimedPlan
 
 EXPLORE_EVERY_S = 240.0  # between scans of every cycle and offset; other stages refine the running plan
@@ -45,11 +47,21 @@ class Strategy:
     def __init__(self) -> None:
         self.corrections = Corrections()
         self.review = Review()
-        self._tallies = Tallies()
+        self._flows, self._tallies = Flows(), Tallies()
         self._changed_s: dict[Stage, float] = {}
-        self._explored_s = self._learned_s = -math.inf
+        self._explored_s: dict[frozenset[int], float] = {}  # by the signals that were searched together
+        self._learned_s = -math.inf
         self._harm_since_s: float | None = None
         self._withdrawn = ""
+
+    def demands(
+        self, signals: Sequence[Signal], latest: Mapping[int, Demand], now_s: float
+    ) -> dict[int, Demand]:
+        """What to time the plans for, given the edges' latest forecasts. Call it once a stage."""
+        steadied = self._flows.steadied(signals, latest, now_s)
+        return {
+            signal_id: self.corrections.corrected(signal_id, each) for signal_id, each in steadied.items()
+        }
 
     def prepared(self, problem: Problem, budgets: Sequence[int], *, in_reserve: bool) -> Problem:
         """With smaller steps where the model has proved wrong, and a wide search only where one can be used.
@@ -64,7 +76,8 @@ class Strategy:
                 max_offset_step_s=math.ceil(tuning.max_offset_step_s / caution),
                 max_split_step_s=math.ceil(tuning.max_split_step_s / caution),
             )
-        due = not 0 <= now_s - self._explored_s < EXPLORE_EVERY_S * (RESERVE_PATIENCE if in_reserve else 1)
+        explored_s = self._explored_s.get(_members(problem), -math.inf)
+        due = not 0 <= now_s - explored_s < EXPLORE_EVERY_S * (RESERVE_PATIENCE if in_reserve else 1)
         usable = not self.review.paused(now_s) and (
             not budgets or self._may_download(problem, budgets, now_s)
         )
@@ -152,7 +165,9 @@ class Strategy:
 
     def _note_search(self, problem: Problem) -> None:
         if problem.explore and problem.stage != "minor" and not problem.hold_coordination:
-            self._explored_s = problem.now_s
+            self._explored_s.pop(_members(problem), None)
+            latest = list(self._explored_s.items())[-1:]  # A stage has two problems at most.
+            self._explored_s = dict([*latest, (_members(problem), problem.now_s)])
 
     def _may_download(self, problem: Problem, budgets: Sequence[int], now_s: float) -> bool:
         hold_s = pattern_hold_s(min((left for left in budgets if left), default=1000))
@@ -161,6 +176,10 @@ class Strategy:
             when_s for kind, when_s in self._changed_s.items() if problem.stage == "minor" or kind != "minor"
         ]
         return not 0 <= now_s - max(earlier_s, default=-math.inf) < hold_s
+
+
+def _members(problem: Problem) -> frozenset[int]:
+    return frozenset(state.signal.id for state in problem.signals)
 
 
 def _on_agency_plan(problem: Problem) -> bool:

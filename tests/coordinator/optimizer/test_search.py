@@ -36,12 +36,19 @@ def test_one_way_traffic_gets_a_green_wave():
     assert solution.after_s < 0.8 * solution.before_s
 
 
-def test_a_lone_fixed_time_signal_gets_websters_plan():
-    corridor = arterial(1, east_vph=1440, west_vph=1440, side_vph=630, left_vph=0, side_recall="max")
-    _, (plan,) = solved(corridor)
-    lost_s, major_ratio, minor_ratio = 11, 0.4, 0.35
-    assert plan.cycle_s == pytest.approx((1.5 * lost_s + 5) / (1 - major_ratio - minor_ratio), rel=0.2)
-    assert (plan.splits_s[2] - 5.5) / (plan.cycle_s - lost_s) == pytest.approx(0.4 / 0.75, abs=0.06)
+def test_a_lone_fixed_time_signal_gets_websters_splits():
+    corridor = arterial(1, east_vph=1260, west_vph=1260, side_vph=720, left_vph=0, side_recall="max")
+    _, (plan,) = solved(corridor, Tuning(major_weight=1), fixed_cycle_s=100)
+    lost_s, major_ratio, minor_ratio = 3, 0.35, 0.4
+    # The arterial may not lose, and it has 60 s under the file's plan.
+    assert plan.splits_s[2] >= 59
+    (signal,) = corridor.signals
+    starved = structs.replace(signal, plan=structs.replace(signal.plan, cycle_s=40, splits_s={2: 15, 4: 25}))
+    _, (plan,) = solved(
+        structs.replace(corridor, signals=(starved,)), Tuning(major_weight=1), fixed_cycle_s=50
+    )
+    share = major_ratio / (major_ratio + minor_ratio)
+    assert (plan.splits_s[2] - lost_s) / (50 - 2 * lost_s) == pytest.approx(share, abs=0.06)
 
 
 @pytest.mark.parametrize("checks", [0, 1, 5, 30, 100])

@@ -1,97 +1,15 @@
 import itertools
-import pickle
 
 import pytest
 from msgspec import structs
 
 from coordinator.optimizer.tuning import Tuning
-from coordinator.stages.control import CorridorControl
 from coordinator.stages.decisions import OperatorOrders
 from coordinator.stages.job import solve_stage
 from protocols import messages
-from protocols.messages import Forecast, GroupForecast, PlanOrder, StageCall, Status, TimedPlan
+from protocols.messages import StageCall, TimedPlan
 from protocols.transport import Publication
-from tests.support.arterial import arterial
-
-START_S = 1_800_000_000.0
-CORRIDOR = arterial(3, eight_phase=(2,))
-
-
-class Street:
-    """Edges that answer every call and run every order, on a simulated clock."""
-
-    def __init__(self, delivery="phase-control", **tuning):
-        self.control = CorridorControl(CORRIDOR, Tuning(**tuning), "centre")
-        self.now_s = START_S
-        self.level = 1.0
-        self.silent = set()
-        self.statuses = {
-            signal.id: Status(
-                corridor="test",
-                signal=signal.id,
-                time_s=START_S,
-                mode="adaptive",
-                delivery=delivery,
-                available=True,
-                running=TimedPlan(plan=signal.plan, zero_s=START_S),
-                writes_left=100 if delivery == "pattern" else None,
-            )
-            for signal in CORRIDOR.signals
-        }
-        self.calls, self.orders, self.decisions, self.jobs = [], [], [], []
-
-    def change(self, signal_id, **changes):
-        self.statuses[signal_id] = structs.replace(self.statuses[signal_id], **changes)
-
-    def send(self, message):
-        if message.signal not in self.silent:
-            self.control.on_message(messages.encode(message), self.now_s)
-
-    def next_job(self):
-        for _ in range(200):
-            self.now_s += 1
-            for status in self.statuses.values():
-                self.send(status)
-            publications, job = self.control.tick(self.now_s)
-            if job:
-                self.jobs.append(job)
-                return job
-            for call in map(messages.decode, publications):
-                self.calls.append(call)
-                for signal in CORRIDOR.signals:
-                    groups = tuple(
-                        GroupForecast(
-                            group=g.id,
-                            queue_veh=0,
-                            flow_vph=g.volume_vph * self.level,
-                            sat_flow_vph=g.sat_flow_vph,
-                        )
-                        for _, g in signal.lane_groups()
-                    )
-                    self.send(
-                        Forecast(
-                            corridor="test",
-                            signal=signal.id,
-                            time_s=self.now_s,
-                            serial=call.serial,
-                            groups=groups,
-                        )
-                    )
-        raise AssertionError("no stage began")
-
-    def stage(self):
-        job = self.next_job()
-        publications, decision = self.control.finish(
-            job, solve_stage(pickle.loads(pickle.dumps(job))), self.now_s
-        )
-        self.decisions.append(decision)
-        orders = {order.signal: order for order in map(messages.decode, publications)}
-        for order in orders.values():
-            assert isinstance(order, PlanOrder)
-            if order.directive == "adaptive" and self.statuses[order.signal].delivery != "shadow":
-                self.change(order.signal, running=order.timing)
-        self.orders.append(orders)
-        return orders
+from tests.support.street import CORRIDOR, START_S, Street
 
 
 def test_the_two_stages_alternate_twice_a_cycle():
@@ -212,3 +130,85 @@ def test_a_wild_forecast_still_gives_a_valid_plan():
     street = Street()
     street.level = 100.0
     assert all(40 <= order.timing.plan.cycle_s <= 130 for order in street.stage().values())
+
+
+@pytest.mark.parametrize("directive", ["agency", "shadow"])
+def test_an_order_to_let_go_waits_for_no_solve(directive):
+    street = Street()
+    sent = street.stage()
+    abandoned = street.next_job()
+    street.control.obey(OperatorOrders(directives={2: directive}), street.now_s)
+    order, call = map(messages.decode, street.control.tick(street.now_s)[0])
+    assert (order.signal, order.directive) == (2, directive)
+    assert sent[2].serial < order.serial < call.serial
+    assert street.control.finish(abandoned, solve_stage(abandoned), street.now_s) == ([], None)
+
+
+@pytest.mark.parametrize(
+    ("cap", "tuned", "ordered", "scheme"),
+    [
+        ("phase-control", "plan", None, "plan"),
+        ("phase-control", "plan", "in-step", "in-step"),
+        ("phase-control", "pattern", None, "pattern"),
+        ("pattern", "cycle-free", None, "pattern"),
+        ("shadow", "in-step", None, "in-step"),
+    ],
+)
+def test_the_model_is_of_the_scheme_that_will_run(cap, tuned, ordered, scheme):
+    street = Street(cap, scheme=tuned)
+    street.control.orders = OperatorOrders(scheme=ordered)
+    assert street.stage()[1].scheme == (ordered or tuned)
+    state = street.jobs[0].problems[0].signals[0]
+    assert street.control.scheme_of(1) == scheme
+    assert (state.early_end, state.keeps_order) == (scheme == "in-step", scheme != "pattern")
+
+
+@pytest.mark.parametrize(
+    "keys", [{"scheme": "in-step", "early_end": False}, {"scheme": "cycle-free", "drop_coordination": False}]
+)
+def test_keys_that_contradict_the_scheme_are_refused(keys):
+    with pytest.raises(ValueError, match=f"remove {list(keys)[1]}"):
+        Tuning(**keys)
+
+
+def test_orders_carry_the_agencys_delays_and_the_price_of_the_offset():
+    orders = Street(scheme="in-step").stage()
+    for signal in CORRIDOR.signals:
+        assert set(orders[signal.id].agency_delays_s) == {group.id for _, group in signal.lane_groups()}
+    # Webster's uniform delay for 25 s of green in 100 s is 31 s, and an actuated green is shorter.
+    assert 31 < orders[2].agency_delays_s["NBT"] < 45
+    assert max(order.offset_price for order in orders.values()) > 0
+
+
+def test_no_green_passes_the_controllers_maximum():
+    free, bound = Street("pattern"), Street("pattern")
+    bound.change(1, max_greens_s={4: 12.0})
+    for street in (free, bound):
+        street.report = lambda signal, group, _: (
+            {"flow_vph": 330} if (signal.id, group.id) == (1, "NBT") else {}
+        )
+        street.control.orders = OperatorOrders(fixed_cycle_s=90)
+    assert bound.run(600)[1].timing.plan.splits_s[4] <= 12 + 5 < free.run(600)[1].timing.plan.splits_s[4]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "directive"), [("pattern", "agency"), ("plan", "agency"), ("in-step", "adaptive")]
+)
+def test_a_corridor_that_cannot_be_improved_keeps_the_agencys_plan(scheme, directive):
+    street = Street(scheme=scheme, min_cycle_s=148, max_cycle_step_s=60)
+    orders = street.run(200)
+    assert [(o.directive, o.timing.plan) for o in orders.values()] == [
+        (directive, s.plan) for s in CORRIDOR.signals
+    ]
+    assert all(decision.reason.startswith("kept the agency's plan") for decision in street.decisions)
+
+
+def test_the_plan_that_the_controller_runs_by_itself_is_the_measure_of_harm():
+    street = Street(scheme="plan")
+    evening = TimedPlan(
+        plan=structs.replace(CORRIDOR.signal(1).plan, splits_s={2: 70, 4: 30}), zero_s=START_S
+    )
+    street.change(1, mode="fallback", running=evening)
+    assert street.stage()[1].directive == "adaptive"
+    street.stage()  # The status still says fallback, while the controller runs a plan of ours.
+    assert [job.problems[0].signals[0].agency for job in street.jobs] == [evening, evening]

@@ -1,0 +1,128 @@
+import json
+from pathlib import Path
+
+import pytest
+from msgspec import structs
+from typer.testing import CliRunner
+
+from coordinator.optimizer.agency import agency_rating
+from coordinator.optimizer.harm import MOVEMENT_LOSS_S, harm_done
+from coordinator.optimizer.retime import file_problem, retime
+from coordinator.optimizer.search import optimize
+from coordinator.optimizer.tuning import Tuning
+from corridor.files import load_corridor
+from tests.support.arterial import arterial
+from tscs.cli import app
+
+CASES = Path(__file__).parents[2] / "cases" / "utdf"
+CORRIDOR = arterial(4, eight_phase=(2,), spacing_m=450)
+
+
+def with_signal(corridor, signal_id, **changes):
+    signals = (structs.replace(s, **changes) if s.id == signal_id else s for s in corridor.signals)
+    return structs.replace(corridor, signals=tuple(signals))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({}, ""),
+        ({"major_veh": 1.02}, "the arterial"),
+        ({"minor_veh": 1.02}, "the side streets"),
+        ({"long_passages_per_h": 1e4}, "over 150 s"),
+        ({"dilemmas_per_h": 1.05}, "dilemma zone"),
+        ({"peds_waiting": 1.05}, "pedestrians"),
+    ],
+)
+def test_each_rule_is_named_when_it_is_broken(changes, words):
+    problem = file_problem(CORRIDOR, Tuning())
+    agency = agency_rating(problem)._replace(peds_waiting=1.0, long_passages_per_h=1.0)
+    harm = harm_done(
+        problem, agency._replace(**{k: getattr(agency, k) * f for k, f in changes.items()}), agency
+    )
+    assert words in harm and bool(harm) == bool(changes)
+
+
+def test_a_movement_may_lose_a_little_but_not_much():
+    problem = file_problem(CORRIDOR, Tuning())
+    agency = agency_rating(problem)
+
+    def harm(loss_s):
+        delays_s = {**agency.delays_s, (2, "NBL"): agency.delays_s[2, "NBL"] + loss_s}
+        return harm_done(problem, agency._replace(delays_s=delays_s), agency)
+
+    assert (harm(10), harm(19)) == ("", "NBL at signal 2 would lose 19 s")
+
+
+@pytest.mark.parametrize("weights", [{"major_weight": 100}, {"minor_weight": 100}])
+def test_no_weight_buys_one_streets_gain_with_the_others_loss(weights):
+    solution = optimize(structs.replace(file_problem(CORRIDOR, Tuning(**weights)), restarts=8))
+    new, agency = solution.new, solution.agency
+    assert new.major_veh <= agency.major_veh and new.minor_veh <= agency.minor_veh
+    assert new.major_veh + new.minor_veh < 0.97 * (agency.major_veh + agency.minor_veh)
+    assert max(new.delays_s[key] - old_s for key, old_s in agency.delays_s.items()) <= MOVEMENT_LOSS_S
+
+
+def test_no_cycle_passes_the_longest_wait_unless_the_agencys_does():
+    crowded = arterial(1, eight_phase=(1,), east_vph=1900, side_vph=700, side_recall="max")
+    solution = optimize(file_problem(crowded, Tuning(min_cycle_s=140, max_cycle_s=255)))
+    assert solution.timings[0].plan.cycle_s <= 150
+
+
+def test_a_corridor_that_cannot_be_improved_keeps_its_plan_and_says_so():
+    retiming = retime(CORRIDOR, Tuning(min_cycle_s=40))
+    assert retiming.delay_after_s < retiming.delay_before_s and not retiming.note
+    again = retime(retiming.corridor, Tuning())
+    assert again.delay_after_s <= again.delay_before_s == pytest.approx(retiming.delay_after_s)
+    lone = retime(retime(arterial(1), Tuning()).corridor, Tuning())
+    assert lone.delay_after_s == lone.delay_before_s and "plan is kept" in lone.note
+
+
+def test_a_signal_with_no_counts_keeps_its_plan_and_its_cycle():
+    empty = arterial(4, eight_phase=(2,), spacing_m=450, east_vph=0, west_vph=0, side_vph=0, left_vph=0)
+    corridor = with_signal(CORRIDOR, 4, approaches=empty.signal(4).approaches)
+    retiming = retime(corridor, Tuning())
+    assert retiming.corridor.signal(4) == corridor.signal(4)
+    assert {signal.plan.cycle_s for signal in retiming.corridor.signals} == {100}
+    assert "signal 4" in retiming.note
+    assert retime(empty, Tuning()).corridor == empty
+
+
+def test_signals_that_share_no_cycle_are_rated_as_the_agency_runs_them():
+    def delays_s(corridor):
+        return agency_rating(file_problem(corridor, Tuning())).delays_s
+
+    lone = arterial(1, side_vph=300)
+    phases = tuple(
+        structs.replace(p, recall="min" if p.number == 2 else p.recall) for p in lone.signal(1).phases
+    )
+    assert (
+        delays_s(with_signal(lone, 1, phases=phases, coordinated=False))[1, "NBT"]
+        < 0.6 * delays_s(lone)[1, "NBT"]
+    )
+    plan = structs.replace(CORRIDOR.signal(4).plan, cycle_s=80, splits_s={2: 50, 4: 30})
+    drifting = [delays_s(with_signal(CORRIDOR, 4, plan=structs.replace(plan, offset_s=s))) for s in (0, 40)]
+    assert drifting[0] == pytest.approx(drifting[1])
+
+
+def optimized(case, folder):
+    street, new = folder / "street.toml", folder / "new.toml"
+    imported = CliRunner().invoke(
+        app, ["import-utdf", str(CASES / case), "--signals", "1,2", "-o", str(street)]
+    )
+    assert imported.exit_code == 0
+    return CliRunner().invoke(app, ["optimize", str(street), "--json", "-o", str(new)]), new
+
+
+def test_a_long_cycle_is_not_cut_to_a_worse_plan(tmp_path):
+    done, new = optimized("long-cycle.csv", tmp_path)
+    delays_s = json.loads(done.stdout)["model_delay_s"]
+    assert delays_s["after"] <= delays_s["before"]
+    problem = file_problem(load_corridor(new), Tuning())
+    assert agency_rating(problem).delay_s(problem) == pytest.approx(delays_s["after"], abs=0.01)
+
+
+def test_a_file_with_no_counts_is_refused(tmp_path):
+    done, new = optimized("no-counts.csv", tmp_path)
+    assert done.exit_code != 0 and "without counts" in str(done.exception) + done.output
+    assert not new.exists()

@@ -1,0 +1,118 @@
+"""What the coordinator makes of the edges' forecasts and measurements."""
+
+import pytest
+
+from protocols.messages.forecast import Measured
+from tests.support.street import START_S, Street
+
+
+def demand(street, signal_id, group_id):
+    return street.jobs[-1].problems[0].signals[signal_id - 1].demand[group_id]
+
+
+class Meter:
+    """Running totals, from a delay per vehicle that the test chooses."""
+
+    def __init__(self, street, delay_s, **per_green):
+        self.street, self.delay_s, self.per_green = street, delay_s, per_green
+        self.totals = {}
+        street.report = self
+
+    def __call__(self, signal, group, now_s):
+        last_s, totals = self.totals.get((signal.id, group.id), (now_s, {}))
+        cycle_s = self.street.statuses[signal.id].running.plan.cycle_s
+        if now_s - last_s >= cycle_s:
+            elapsed_s, last_s = now_s - last_s, now_s
+            cycles = elapsed_s / cycle_s
+            served_veh = group.volume_vph * elapsed_s / 3600
+            served_veh = cycles * self.per_green.get(f"{group.id}{signal.id}", served_veh / cycles)
+            delay_s = self.delay_s(signal, group)
+            new = {"observed_s": elapsed_s, "greens": cycles, "served_veh": served_veh}
+            new |= {"uncleared": cycles * (f"{group.id}{signal.id}" in self.per_green)}
+            new |= {"delay_veh_s": served_veh * delay_s, "timed_veh": served_veh / 2}
+            new |= {"timed_delay_veh_s": served_veh / 2 * delay_s}
+            totals = {name: totals.get(name, 0) + more for name, more in new.items()}
+        self.totals[signal.id, group.id] = last_s, totals
+        whole = {name: round(totals.get(name, 0)) for name in ("greens", "uncleared", "timed_veh")}
+        return {"measured": Measured(since_s=START_S, until_s=last_s, **{"observed_s": 0} | totals | whole)}
+
+
+def agency_s(street, signal, group):
+    return street.orders[-1][signal.id].agency_delays_s[group.id]
+
+
+def test_traffic_that_nothing_sees_is_unknown_and_not_gone():
+    street = Street(scheme="plan")
+    blind = {"NBT": {"valid": False, "flow_vph": 0, "queue_veh": 50}, "SBT": {"flow_vph": 0}}
+    street.report = lambda signal, group, _: blind.get(group.id, {})
+    street.run(600)
+    assert demand(street, 1, "NBT").flow_vps * 3600 == pytest.approx(150, rel=0.05)
+    assert demand(street, 1, "NBT").queue_veh == 0
+    assert demand(street, 1, "SBT").flow_vps * 3600 < 20
+
+
+def test_a_rise_counts_at_once_a_fall_by_degrees_and_a_small_burst_hardly():
+    street = Street(scheme="plan")
+    street.run(600)
+    flows_vph = {"NBT": 450, "SBT": 0, "NBL": 75}
+    street.report = lambda signal, group, _: (
+        {"flow_vph": flows_vph[group.id]} if signal.id == 1 and group.id in flows_vph else {}
+    )
+    street.stage()
+    found_vph = [demand(street, 1, group_id).flow_vps * 3600 for group_id in flows_vph]
+    assert found_vph[0] > 380 and found_vph[1] > 120 and found_vph[2] < 65
+
+
+def test_a_green_that_never_clears_corrects_its_capacity_and_gets_more_time():
+    street = Street(scheme="plan")
+    usual_s = street.run(300)[2].timing.plan.splits_s[3]
+
+    def delay_s(signal, group):
+        return 100.0 if (signal.id, group.id) == (2, "NBL") else 0.8 * agency_s(street, signal, group)
+
+    Meter(street, delay_s, NBL2=1.5)
+    assert street.run(1200)[2].timing.plan.splits_s[3] >= usual_s
+    assert demand(street, 2, "NBL").sat_flow_vps * 3600 < 0.85 * 1770
+    assert demand(street, 2, "SBL").sat_flow_vps * 3600 == pytest.approx(1770)
+
+
+def test_a_plan_that_measures_well_stays():
+    street = Street(scheme="plan")
+    street.stage()
+    Meter(street, lambda signal, group: 0.85 * agency_s(street, signal, group))
+    street.run(1200)
+    assert {order.directive for orders in street.orders for order in orders.values()} == {"adaptive"}
+    assert street.control.strategy.review.caution == 1
+
+
+def test_a_plan_that_measures_worse_is_withdrawn_and_tried_again_with_care():
+    street = Street(scheme="plan")
+    street.stage()
+
+    def delay_s(signal, group):
+        ours = street.orders[-1][signal.id].directive == "adaptive"
+        return agency_s(street, signal, group) * (2.0 if ours and group.id[0] in "NS" else 1.0)
+
+    Meter(street, delay_s)
+    orders = street.run(1000)
+    assert {order.directive for order in orders.values()} == {"agency"}
+    assert "the side streets measured" in street.decisions[-1].reason
+    assert street.run(1000)[1].directive == "agency"
+    street.run(900)
+    assert "measured" not in street.decisions[-1].reason
+    assert street.jobs[-1].problems[0].tuning.max_cycle_step_s <= 15
+
+
+def test_totals_from_a_restarted_edge_are_not_subtracted_from_the_old_ones():
+    street = Street(scheme="plan")
+    street.run(300)
+    street.report = lambda signal, group, now_s: {
+        "measured": Measured(
+            since_s=now_s - 1,
+            until_s=now_s,
+            observed_s=now_s - START_S,
+            timed_veh=round(now_s - START_S),
+            timed_delay_veh_s=500 * (now_s - START_S),
+        )
+    }
+    assert street.run(800)[1].directive == "adaptive"
