@@ -15,7 +15,8 @@ from corridor.plan import Phase
 RIGHTS_CALLING = 0.72  # of those who may turn on red, the share that calls the phase all the same
 RIGHTS_QUEUING = 0.35  # and the share that needs its green
 LEFTS_LEFT_OVER = 0.78  # of left turns that are also permitted, the share that waits for the arrow
-BUNCHING = 1.55  # how much more a gap is put off than it would be by vehicles that come at random
+BUNCHING = 0.55  # how much more a gap is put off than it would be by vehicles that come at random
+BUNCHED_OCCUPANCY = 0.6  # of the detectors, up to which that holds
 CAR_LENGTH_M = 5.0
 
 
@@ -60,7 +61,7 @@ def _load(state: SignalState, phase: Phase, callers: list[tuple[Approach, LaneGr
         passing_vps += demand.flow_vps
         occupancy += demand.flow_vps * (phase.passage_s + (zone_m + CAR_LENGTH_M) / approach.speed_mps)
     # The wait for a gap in a random stream, beyond the gap itself (Adams' delay).
-    exponent = min(BUNCHING * occupancy, 4.0)
+    exponent = min(occupancy + BUNCHING * min(occupancy, BUNCHED_OCCUPANCY), 4.0)
     waiting_s = (math.expm1(exponent) - exponent) / max(passing_vps, 1e-6)
     # Of several queues the longest counts, and that is not always the busiest group's.
     flow_ratio = sum(ratio**3 for ratio, _ in ratios) ** (1 / 3)

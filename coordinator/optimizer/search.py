@@ -24,6 +24,7 @@ from protocols.messages import TimedPlan
 CYCLE_RATIO = 1.07  # between neighbouring cycles of the scan
 SCAN_LIMIT = 1.12  # the scan ends where delay is this much above the best, and rising
 GENTLE = 0.15  # the share of the price of harm under which the wide search runs
+STRICTNESSES = (1.0, 4.0, 16.0)  # multiples of that price, tried in turn while the plan found does harm
 SEEDS_TRIED = 2  # the best of the scan, whose offsets are tried on the whole model
 MAX_CUTS = 8
 COARSE_SHARES = tuple(k / 8 for k in range(1, 8))
@@ -68,11 +69,17 @@ def optimize(problem: Problem, out_of_time: Callable[[], bool] = lambda: False) 
         best = search.explored(best)
         if problem.tuning.lead_lag:
             best = search.with_lead_lag(best)
-    best = search.in_whole_seconds(best)
-    model, timings = best.model, best.model.timings(best.x)
-    x = model.variables(timings)
-    after_s, new = model.delay_s(x), model.rating(x)
-    harm, prices = harm_done(problem, new, agency), offset_prices(model, x) if problem.live else []
+    model = best.model
+    for strictness in STRICTNESSES:
+        model.set_strictness(strictness)
+        best = search.in_whole_seconds(_at(model, best.x))
+        timings = model.timings(best.x)
+        x = model.variables(timings)
+        new = model.rating(x)
+        if not (harm := harm_done(problem, new, agency)):
+            break
+    model.set_strictness(1.0)
+    after_s, prices = model.delay_s(x), offset_prices(model, x) if problem.live else []
     return Solution(timings, before_s, after_s, out_of_time(), agency, running, new, harm, prices)
 
 

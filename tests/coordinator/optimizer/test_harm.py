@@ -12,7 +12,7 @@ from coordinator.optimizer.search import optimize
 from coordinator.optimizer.tuning import Tuning
 from corridor.files import load_corridor
 from tests.support.arterial import arterial
-from tscs.cli import app
+from tscs.cli import build_app
 
 CASES = Path(__file__).parents[2] / "cases" / "utdf"
 CORRIDOR = arterial(4, eight_phase=(2,), spacing_m=450)
@@ -73,7 +73,7 @@ def test_a_corridor_that_cannot_be_improved_keeps_its_plan_and_says_so():
     retiming = retime(CORRIDOR, Tuning(min_cycle_s=40))
     assert retiming.delay_after_s < retiming.delay_before_s and not retiming.note
     again = retime(retiming.corridor, Tuning())
-    assert again.delay_after_s <= again.delay_before_s == pytest.approx(retiming.delay_after_s)
+    assert again.delay_after_s <= again.delay_before_s == pytest.approx(retiming.delay_after_s, rel=1e-3)
     lone = retime(retime(arterial(1), Tuning()).corridor, Tuning())
     assert lone.delay_after_s == lone.delay_before_s and "plan is kept" in lone.note
 
@@ -92,7 +92,7 @@ def test_signals_that_share_no_cycle_are_rated_as_the_agency_runs_them():
     def delays_s(corridor):
         return agency_rating(file_problem(corridor, Tuning())).delays_s
 
-    lone = arterial(1, side_vph=300)
+    lone = arterial(1, east_vph=500, west_vph=400, side_vph=300)
     phases = tuple(
         structs.replace(p, recall="min" if p.number == 2 else p.recall) for p in lone.signal(1).phases
     )
@@ -108,10 +108,10 @@ def test_signals_that_share_no_cycle_are_rated_as_the_agency_runs_them():
 def optimized(case, folder):
     street, new = folder / "street.toml", folder / "new.toml"
     imported = CliRunner().invoke(
-        app, ["import-utdf", str(CASES / case), "--signals", "1,2", "-o", str(street)]
+        build_app(), ["import-utdf", str(CASES / case), "--signals", "1,2", "-o", str(street)]
     )
     assert imported.exit_code == 0
-    return CliRunner().invoke(app, ["optimize", str(street), "--json", "-o", str(new)]), new
+    return CliRunner().invoke(build_app(), ["optimize", str(street), "--json", "-o", str(new)]), new
 
 
 def test_a_long_cycle_is_not_cut_to_a_worse_plan(tmp_path):

@@ -171,6 +171,7 @@ def test_overflow_is_near_that_of_a_queue_with_poisson_arrivals(arriving, capaci
         queues = np.maximum(queues + rng.poisson(arriving, len(queues)) - capacity, 0)
         total += queues.mean() / cycles
     ours, _ = computed(lambda count, cycle: overflow_veh(count, count, float(capacity), cycle), arriving, 90)
+    total *= max(arriving / capacity, 1)  # Those still there at the end of the period wait on.
     assert ours == pytest.approx(total, rel=0.2, abs=0.2)
 
 

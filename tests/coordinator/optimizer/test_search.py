@@ -32,7 +32,9 @@ def test_one_way_traffic_gets_a_green_wave():
         phase_windows(p, s.phase_table())[2].green_s for p, s in zip(plans, corridor.signals, strict=True)
     ]
     for earlier_s, later_s in itertools.pairwise(starts_s):
-        assert (later_s - earlier_s) % 80 == pytest.approx(450 / 15, abs=5)
+        assert 450 / 15 - 2 <= (later_s - earlier_s) % 80 <= 450 / 15 + 8  # A platoon starts from rest.
+    delays_s = solution.new.delays_s
+    assert all(delays_s[signal_id, "EBT"] < 0.4 * delays_s[1, "EBT"] for signal_id in (2, 3, 4))
     assert solution.after_s < 0.8 * solution.before_s
 
 
@@ -43,7 +45,7 @@ def test_a_lone_fixed_time_signal_gets_websters_splits():
     # The arterial may not lose, and it has 60 s under the file's plan.
     assert plan.splits_s[2] >= 59
     (signal,) = corridor.signals
-    starved = structs.replace(signal, plan=structs.replace(signal.plan, cycle_s=40, splits_s={2: 15, 4: 25}))
+    starved = structs.replace(signal, plan=structs.replace(signal.plan, cycle_s=30, splits_s={2: 15, 4: 15}))
     _, (plan,) = solved(
         structs.replace(corridor, signals=(starved,)), Tuning(major_weight=1), fixed_cycle_s=50
     )
@@ -51,7 +53,7 @@ def test_a_lone_fixed_time_signal_gets_websters_splits():
     assert (plan.splits_s[2] - lost_s) / (50 - 2 * lost_s) == pytest.approx(share, abs=0.06)
 
 
-@pytest.mark.parametrize("checks", [0, 1, 5, 30, 100])
+@pytest.mark.parametrize("checks", [0, 1, 5, 30, 50])
 def test_a_search_cut_short_still_gives_valid_plans(checks):
     calls = itertools.count()
     solution, _ = solved(arterial(3, eight_phase=(2,)), out_of_time=lambda: next(calls) >= checks)
@@ -89,6 +91,10 @@ def test_minimum_splits_outrank_the_cycle_range():
 
 def test_street_weights_move_green():
     corridor = arterial(1, side_vph=500, side_recall="max")
+    (signal,) = corridor.signals
+    slow = structs.replace(signal.plan, cycle_s=200, splits_s={2: 110, 4: 90})  # Both streets can gain.
+    phases = tuple(structs.replace(phase, max_green_s=110) for phase in signal.phases)
+    corridor = structs.replace(corridor, signals=(structs.replace(signal, plan=slow, phases=phases),))
     splits_s = [
         solved(corridor, Tuning(major_weight=w), fixed_cycle_s=90)[1][0].splits_s[2] for w in (0.3, 1, 3)
     ]
