@@ -5,6 +5,7 @@ in degrees clockwise from north. Traffic keeps right.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Annotated, Literal
 
 from msgspec import Meta, structs
@@ -67,7 +68,7 @@ class Movement(Record, frozen=True, kw_only=True):
     heavy_share: Share | None = None  # of its vehicles, those that are trucks or buses; None if unknown
 
 
-class LaneGroup(Record, frozen=True, kw_only=True):
+class LaneGroup(Record, frozen=True, kw_only=True, dict=True):
     """Adjacent lanes that share a queue."""
 
     id: Label  # unique within the signal, such as "NBL"
@@ -78,16 +79,16 @@ class LaneGroup(Record, frozen=True, kw_only=True):
     movements: Annotated[tuple[Movement, ...], Meta(min_length=1)]  # left to right
     detectors: tuple[Detector, ...] = ()
 
-    @property
+    @cached_property
     def volume_vph(self) -> float:
         return sum(movement.volume_vph for movement in self.movements)
 
-    @property
+    @cached_property
     def main_movement(self) -> Movement:
         """The movement whose signal the group's queue waits for: the through movement, else the heaviest."""
         return max(self.movements, key=lambda movement: (movement.turn == "through", movement.volume_vph))
 
-    @property
+    @cached_property
     def served_by(self) -> tuple[int, ...]:
         """Every phase in which the group can move, protected or permitted."""
         return self.main_movement.phases + self.main_movement.permitted_phases

@@ -1,6 +1,7 @@
 """A coordination plan, and where it puts each phase in the cycle."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta, Struct, structs
@@ -22,7 +23,7 @@ class Record(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit
     """Base of everything that is read from a file: immutable, and an unknown key is an error."""
 
 
-class Phase(Record, frozen=True, kw_only=True):
+class Phase(Record, frozen=True, kw_only=True, dict=True):
     """The agency's timing of one phase. No plan changes it."""
 
     number: PhaseNumber
@@ -40,11 +41,11 @@ class Phase(Record, frozen=True, kw_only=True):
     force_off: Literal["fixed", "floating"] = "fixed"
     expected_green_s: Seconds | None = None  # the source's estimate of mean green, for comparison only
 
-    @property
+    @cached_property
     def clearance_s(self) -> float:
         return round(self.yellow_s + self.red_s, 1)
 
-    @property
+    @cached_property
     def ped_time_s(self) -> float:
         """The green that a pedestrian call needs."""
         return self.walk_s + self.ped_clear_s if self.walk_s else 0.0
@@ -150,7 +151,10 @@ def with_reference(plan: Plan, phases: Mapping[int, Phase], reference: Reference
 
 def phase_mask(numbers: Iterable[int]) -> int:
     """Phases or channels as NTCIP packs them: bit 0 is number 1."""
-    return sum(1 << (number - 1) for number in set(numbers))
+    mask = 0
+    for number in numbers:
+        mask |= 1 << (number - 1)
+    return mask
 
 
 def mask_members(mask: int) -> list[int]:

@@ -79,8 +79,9 @@ class Detectors:
         """By signal, in time order. SUMO's clock read 0 at `start_s`."""
         found: dict[int, list[Actuation]] = {signal: [] for signal in self._signals}
         read, before_s = libsumo.inductionloop.getVehicleData, time_s - 1 - start_s
+        empty_for_s = libsumo.inductionloop.getTimeSinceDetection  # much cheaper than a reading
         for loop_id, over, zone in self._zones:
-            passing = read(loop_id)
+            passing = read(loop_id) if over or empty_for_s(loop_id) <= 1.0 else ()
             crossings: list[Crossing] = []
             if passing or over:
                 staying = 0
