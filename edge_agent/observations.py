@@ -50,3 +50,4 @@ class PhaseWishes(NamedTuple):
     end: frozenset[int] = frozenset()  # greens to end as soon as the controller allows
     call: frozenset[int] = frozenset()  # to be served, whatever their detectors say
     omit: frozenset[int] = frozenset()
+    announce: tuple[tuple[int, ...], ...] = ()  # greens to end together, once notice has been given

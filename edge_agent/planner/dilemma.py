@@ -37,11 +37,16 @@ def yellow_prices_veh_s(
     return {number: CAUGHT_VEH_S * series_veh @ _IN_ZONE for number, series_veh in coming_veh.items()}
 
 
-def safest_now(lanes: Sequence[GroupService], outlook: Mapping[str, Outlook], due_in_s: float) -> bool:
-    """Whether this is the best of the seconds near a force-off in which to end these lane groups' green."""
+def safest_now(
+    lanes: Sequence[GroupService], outlook: Mapping[str, Outlook], due_in_s: float, notice_s: float = 0.0
+) -> bool:
+    """Whether this is the best of the seconds near a force-off in which to end these lane groups' green.
+
+    With notice, the yellow begins that much later, and `due_in_s` counts from then.
+    """
     arrivals_veh = np.array([outlook[row.group.id].arrivals_veh for row in lanes], np.float32)
     seconds = _SECONDS[: max(int(due_in_s + SHIFT_S + 0.5), 0) + 1]
     prices_veh_s = SHIFT_VEH_S * np.abs(seconds - due_in_s)
     for series_veh_s in yellow_prices_veh_s(lanes, outlook, arrivals_veh).values():
-        prices_veh_s += series_veh_s[: len(seconds)]
+        prices_veh_s += series_veh_s[round(notice_s) :][: len(seconds)]
     return not prices_veh_s.argmin()

@@ -18,6 +18,7 @@ from edge_agent.planner.limits import Limits, wait_limit_s
 from edge_agent.planner.neighbours import Neighbours
 from edge_agent.planner.rings import Ending, RingWatch
 from edge_agent.planner.search import Rhythm, Schedule, ScheduleSearch
+from edge_agent.planner.terms import NO_TERMS, Terms
 from edge_agent.planner.waits import overdue
 from protocols.messages import PlanOrder
 
@@ -32,6 +33,7 @@ Lookout = Callable[[int], Mapping[str, Outlook]]  # given how many seconds ahead
 class GreenPlanner:
     def __init__(self, signal: Signal, neighbours: Neighbours, limits: Limits) -> None:
         self.end_reasons: dict[int, str] = {}  # why we ended each phase's latest green, if we did
+        self.terms: Terms = NO_TERMS  # to be set afresh before each call of `wishes`
         self._signal, self._neighbours = signal, neighbours
         self._limits = limits
         self._wait_limit_s = wait_limit_s(signal)
@@ -47,14 +49,16 @@ class GreenPlanner:
         self._arrows = Arrows(self._signal, self._watch)
         self._schedule: Schedule | None = None
         self._planned_for: tuple[set[int], set[int]] = set(), set()  # greens and calls
-        self._replan_s = -math.inf
+        self._replan_s, self._weighed = -math.inf, 0
         self._unheard: set[int] = set()  # phases whose traffic no detector calls for
 
     def wishes(self, sample: ControllerSample, order: PlanOrder, look: Lookout, now_s: float) -> PhaseWishes:
         if not 0 <= now_s - self._last_s <= MAX_GAP_S:
             self._restart()
-        self._last_s, self._leeway, watch = now_s, leeway_of(order), self._watch
+        self._last_s, self._leeway, watch, terms = now_s, leeway_of(order), self._watch, self.terms
         watch.observe(sample, order.timing.plan.sequence, now_s)
+        if terms.notice_s or watch.bounds_s:
+            watch.bounds_s = terms.bounds_s(now_s)
         for number, since_s in watch.green_since_s.items():
             if since_s == now_s:
                 self.end_reasons.pop(number, None)
@@ -66,19 +70,46 @@ class GreenPlanner:
         keep, end, schedule = set(watch.phases), set[int](), self._schedule
         late = bool(endings) and overdue(watch, self._wait_limit_s, now_s)
         look_now = functools.cache(lambda: look(1))
+        announce = []
         for ending in endings:
-            if not ending.at_barrier and ending.phases[1:] and self._free_in_s([ending], now_s) > 0:
+            noticed = terms.notice_for_s(ending.phases) > 0
+            if noticed and (reason := terms.compel(ending)):
+                announce.append(ending.phases)
+                self.end_reasons = dict.fromkeys(ending.phases, reason) | self.end_reasons
+                continue
+            if not ending.at_barrier and ending.phases[1:] and self._free_in_s([ending], now_s) > 1e-3:
                 continue  # Nothing else would keep the one green until the other may end.
             if reason := "a call has waited too long" if late else self._why_end(ending, order, look, now_s):
-                end.update(ending.phases)
+                if noticed:
+                    announce.append(ending.phases)
+                else:
+                    end.update(ending.phases)
                 self.end_reasons.update(dict.fromkeys(ending.phases, reason))
                 if schedule and ending.at_barrier:
                     self._arrows.omit(schedule.omitted)
-            elif not schedule and self._may_gap_out(ending, order, look_now, now_s):
+            elif not (schedule or noticed) and self._may_gap_out(ending, order, look_now, now_s):
                 keep.difference_update(ending.phases)
         self._unheard.difference_update(watch.green_since_s)
         calls = self._arrows.calls | self._unheard
-        return PhaseWishes(frozenset(keep - end), frozenset(end), calls, self._arrows.omitted)
+        return PhaseWishes(frozenset(keep - end), frozenset(end), calls, self._arrows.omitted, (*announce,))
+
+    @property
+    def schedule(self) -> Schedule | None:
+        """None while greens end as the coordinator's plan says."""
+        return self._schedule
+
+    def planned_ends_s(self, now_s: float) -> dict[int, float]:
+        """When each green that shows is expected to end."""
+        schedule, greens = self._schedule, self._watch.green_since_s
+        if schedule is None:
+            ends_s = {number: self._clock.force_off_s(number) for number in greens}
+        else:
+            ends_s = {n: schedule.time_s + schedule.yellows_s.get(n, 0.0) for n in greens}
+        for ending in self._watch.endings(now_s):
+            end_s = (min if schedule else max)(ends_s[number] for number in ending.phases)
+            end_s = max(end_s, *map(self._watch.earliest_end_s, ending.phases))
+            ends_s.update(dict.fromkeys(ending.phases, end_s))
+        return ends_s
 
     def longest_wait_s(self, now_s: float) -> float:
         return now_s - min(self._watch.called_since_s.values(), default=now_s)
@@ -88,16 +119,21 @@ class GreenPlanner:
         watch, (greens, calls) = self._watch, self._planned_for
         if now_s >= self._replan_s or not watch.green_since_s.keys() <= greens:
             return True
+        if len(self.terms.arrivals) != self._weighed:
+            return True
         return watch.called_since_s.keys() != calls and self._free_in_s(endings, now_s) < 1
 
     def _free_in_s(self, endings: list[Ending], now_s: float) -> float:
-        """Until the controller would first let a green end."""
-        ends_s = (max(map(self._watch.earliest_end_s, each.phases)) for each in endings)
+        """Until the controller would first let a green end, or notice of its end could be given."""
+        ends_s = (
+            max(map(self._watch.earliest_end_s, each.phases)) - self.terms.notice_for_s(each.phases)
+            for each in endings
+        )
         return min(ends_s, default=math.inf) - now_s
 
     def _replan(self, order: PlanOrder, look: Lookout, endings: list[Ending], now_s: float) -> None:
         """With no schedule, greens end as the coordinator's plan says."""
-        self._schedule, self._replan_s = None, now_s + 0.9
+        self._schedule, self._replan_s, self._weighed = None, now_s + 0.9, len(self.terms.arrivals)
         self._planned_for = set(self._watch.green_since_s), set(self._watch.called_since_s)
         outlook = self._with_callers(look(OUTLOOK_S if self._leeway.seconds else 1))
         self._note_unheard(outlook)
@@ -113,10 +149,12 @@ class GreenPlanner:
             )
         arrows = self._arrows.spare() if order.omit_arrows and self._limits.holds else frozenset()
         self._schedule = self._neighbours.unsent = self._search.plan(
-            plan, outlook, model, arrows, rhythm, now_s
+            plan, outlook, model, arrows, rhythm, now_s, self.terms
         )
         yellows_s = self._schedule.yellows_s
-        soonest_s = min((yellows_s[number] for each in endings for number in each.phases), default=math.inf)
+        notice_s = self.terms.notice_for_s
+        decisions_s = (yellows_s[n] - notice_s(each.phases) for each in endings for n in each.phases)
+        soonest_s = min(decisions_s, default=math.inf)
         wait_s = max(soonest_s / 2, min(self._free_in_s(endings, now_s) - 0.5, soonest_s), 1)
         self._replan_s += min(wait_s, REPLAN_S) - 1
 
@@ -142,11 +180,12 @@ class GreenPlanner:
     def _why_end(self, ending: Ending, order: PlanOrder, look: Lookout, now_s: float) -> str:
         """Empty while these greens are to go on."""
         watch, plan, leeway_s = self._watch, order.timing.plan, self._leeway.seconds
-        due_in_s = max(self._clock.force_off_s(number) for number in ending.phases) - now_s
+        notice_s = self.terms.notice_for_s(ending.phases)
+        due_in_s = max(self._clock.force_off_s(number) for number in ending.phases) - now_s - notice_s
         if self._schedule is None:
             fast = [row for row in self._lanes if row.fast and row.own_phase in ending.phases]
             if fast and due_in_s <= SHIFT_S + 0.5:
-                return "the plan's force-off" if safest_now(fast, look(OUTLOOK_S), due_in_s) else ""
+                return "the plan's force-off" if safest_now(fast, look(OUTLOOK_S), due_in_s, notice_s) else ""
             return "the plan's force-off" if due_in_s <= 0.5 else ""
         if due_in_s > leeway_s + 0.5 and not set(ending.phases).isdisjoint(plan.coordinated_phases):
             return ""
@@ -156,6 +195,8 @@ class GreenPlanner:
         ):
             return "the end of the leeway"
         yellow_s = min(self._schedule.yellows_s.get(number, 0.0) for number in ending.phases)
+        if notice_s:
+            yellow_s -= notice_s + now_s - self._schedule.time_s
         return "others gain more from the time" if yellow_s < 0.5 else ""
 
     def _may_gap_out(

@@ -27,6 +27,7 @@ class RingWatch:
         self.green_since_s: dict[int, float] = {}
         self.called_since_s: dict[int, float] = {}
         self.ped_called_since_s: dict[int, float] = {}
+        self.bounds_s: Mapping[int, tuple[float, float]] = {}  # on the ends of greens, by what was broadcast
         self.groups: list[Stage] = []
         self.stages: list[Stage] = []  # barrier groups, but a lone ring's phases each by itself
         self._sequence: Sequence = ()
@@ -77,13 +78,15 @@ class RingWatch:
 
     def latest_end_s(self, number: int, now_s: float) -> float:
         """When this green will reach its maximum, if a conflicting call comes now or is already there."""
-        return self._opposed_since_s.get(number, now_s) + self.max_greens_s[number]
+        end_s = self._opposed_since_s.get(number, now_s) + self.max_greens_s[number]
+        return min(end_s, self.bounds_s[number][1]) if number in self.bounds_s else end_s
 
     def earliest_end_s(self, number: int) -> float:
-        """When the controller will first let this green end."""
+        """When the controller, and any promise, will first let this green end."""
         phase = self.phases[number]
         crossed_s = self._walk_since_s.get(number, -math.inf) + phase.ped_time_s
-        return max(self.green_since_s[number] + phase.min_green_s, crossed_s)
+        end_s = max(self.green_since_s[number] + phase.min_green_s, crossed_s)
+        return max(end_s, self.bounds_s[number][0]) if number in self.bounds_s else end_s
 
     def endings(self, now_s: float) -> list[Ending]:
         """The choices open now. A green that nobody waits behind rests, and is in none."""

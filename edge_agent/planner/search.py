@@ -12,8 +12,9 @@ from edge_agent.planner.delay import QueueModel
 from edge_agent.planner.horizon import DISCOUNT_S, OUTLOOK_S, Floats
 from edge_agent.planner.lane_groups import signal_lanes
 from edge_agent.planner.leeway import Leeway
-from edge_agent.planner.phase_times import Choices, PhaseTimes, Rotation
+from edge_agent.planner.phase_times import Choices, PhaseTimes, Rotation, Times
 from edge_agent.planner.rings import RingWatch, Stage
+from edge_agent.planner.terms import NO_TERMS, Terms
 from edge_agent.planner.variations import SET_ASIDE, TABLES, variation_table
 
 ROUNDS = 2
@@ -41,6 +42,16 @@ class Schedule(NamedTuple):
     green: Floats
     queue_veh: Floats
     leaving_veh: Floats
+    chosen: tuple[Rotation, Times, int] | None = None  # the schedules that were last tried, and the best
+
+    def next_green_s(self, number: int) -> float | None:
+        """When a phase that is not green will next turn green, if it is likely to."""
+        if self.chosen is None:
+            return None
+        rotation, times, best = self.chosen
+        starts_s = times.greens_s[best][(rotation.numbers == number) & (times.served[best] > 0.5)]
+        starts_s = starts_s[int(number in self.yellows_s) :]
+        return self.time_s + float(starts_s[0]) if len(starts_s) else None
 
 
 class ScheduleSearch:
@@ -84,6 +95,7 @@ class ScheduleSearch:
         arrows: frozenset[int],
         rhythm: Rhythm | None,
         now_s: float,
+        terms: Terms = NO_TERMS,
     ) -> Schedule:
         """A green must be showing. `arrows` are those that may be left out."""
         watch = self._watch
@@ -113,6 +125,8 @@ class ScheduleSearch:
             costs_veh_s = model.costs_veh_s(flows) + phase_times.costs_veh_s(times)
             if rhythm:
                 costs_veh_s += _out_of_step_veh_s(times.barriers_s[:, steps], due_s, rhythm.leeway)
+            if terms.notice_s or terms.arrivals:
+                costs_veh_s += terms.costs_veh_s(rotation, outlook, times, flows)
             best = int(costs_veh_s.argmin())
             barriers_s = times.barriers_s[best]
             self._extras_s, self._omits = (
@@ -129,7 +143,10 @@ class ScheduleSearch:
             yellows_s,
             tuple(rotation.numbers[1, self._omits > 0, 0].tolist()),
             model,
-            *(each[:, best] for each in flows),
+            flows.green[:, best],
+            flows.queue_veh[:, best],
+            flows.leaving_veh[:, best],
+            (rotation, times, best),
         )
 
     def _variations(self, barriers_s: Floats, usual_s: list[float], needs_s: Floats, now_s: float) -> Choices:

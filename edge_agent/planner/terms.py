@@ -1,0 +1,88 @@
+"""What vehicles have been told, and what they have asked for: the terms that a plan must keep or weigh.
+
+Times count from now. With no SPaT and no priority there are no terms, and the planner is as it would be without them.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_agent.observations import Outlook
+from edge_agent.planner.delay import Flows
+from edge_agent.planner.horizon import DISCOUNTS, EDGES_S, STEPS_S, WAITS_S, Floats
+from edge_agent.planner.lane_groups import GroupService
+from edge_agent.planner.phase_times import Rotation, Times
+from edge_agent.planner.rings import Ending
+
+STEADY_S = 11.0  # A forecast end that is this near is moved only for a gain.
+MOVE_VEH_S = 12.0  # the price of each second that it moves
+_LATE_S, _LATE_SHARE = 2.5, 0.15  # A vehicle may well come this much later than expected.
+
+
+class WeightedArrival(NamedTuple):
+    """One vehicle whose delay counts for more than another's."""
+
+    group: str
+    arrival_s: float  # at the stop line, had it no queue to join
+    room_veh: float  # the most that can be between it and the stop line
+    weight: float  # in arterial vehicles
+
+
+class Terms(NamedTuple):
+    notice_s: Mapping[int, float] = {}  # for greens that end only this long after the decision
+    fixed_s: Mapping[int, float] = {}  # ends that have been promised
+    latest_s: Mapping[int, float] = {}  # beyond these, a green's maximum may end it without notice
+    likely_s: Mapping[int, float] = {}  # ends that have been forecast
+    arrivals: Sequence[WeightedArrival] = ()
+
+    def notice_for_s(self, phases: Iterable[int]) -> float:
+        """Greens that end together share the longest notice."""
+        return max(self.notice_s.get(number, 0.0) for number in phases) if self.notice_s else 0.0
+
+    def bounds_s(self, now_s: float) -> dict[int, tuple[float, float]]:
+        """The instants between which each bound green ends."""
+        bounds_s = {n: (now_s + s, now_s + self.latest_s.get(n, math.inf)) for n, s in self.notice_s.items()}
+        return bounds_s | {number: (now_s + end_s,) * 2 for number, end_s in self.fixed_s.items()}
+
+    def compel(self, ending: Ending) -> str:
+        """Why notice must be given now, whatever the plan says; empty if it need not."""
+        if not self.fixed_s.keys().isdisjoint(ending.phases):
+            return "its end was promised"
+        latest_s = (max if ending.at_barrier else min)(self.latest_s.get(n, math.inf) for n in ending.phases)
+        return "its maximum green" if latest_s < self.notice_for_s(ending.phases) + 1 else ""
+
+    def costs_veh_s(
+        self, rotation: Rotation, outlook: Mapping[str, Outlook], times: Times, flows: Flows
+    ) -> Floats:
+        """For each schedule: forecasts that it would move, and the weighted arrivals' delay."""
+        costs_veh_s = np.zeros(len(times.barriers_s), np.float32)
+        for number in self.notice_s.keys() - self.fixed_s.keys():
+            yellows_s = times.yellows_s[:, 0][:, rotation.numbers[0] == number].sum(axis=1)
+            likely_s = self.likely_s.get(number, math.inf)
+            moved_s = np.abs(yellows_s - likely_s) if likely_s < STEADY_S else (STEADY_S - yellows_s).clip(0)
+            costs_veh_s += MOVE_VEH_S * moved_s
+        for arrival in self.arrivals:
+            at = next(at for at, row in enumerate(rotation.lanes) if row.group.id == arrival.group)
+            costs_veh_s += arrival.weight * _delays_s(
+                arrival, rotation.lanes[at], outlook[arrival.group], flows.green[at], flows.leaving_veh[at]
+            )
+        return costs_veh_s
+
+
+NO_TERMS = Terms()
+
+
+def _delays_s(
+    arrival: WeightedArrival, row: GroupService, seen: Outlook, green: Floats, leaving_veh: Floats
+) -> Floats:
+    """For each schedule. The vehicle goes in the first green in which those ahead of it have gone."""
+    before_veh = seen.queue_veh + float(sum(seen.arrivals_veh[: max(int(arrival.arrival_s) - 1, 0)]))
+    free = green * (leaving_veh.cumsum(axis=1) + 1 - min(before_veh, arrival.room_veh)).clip(0, 1)
+    delays_s = np.zeros(len(green), np.float32)
+    for arrival_s in (arrival.arrival_s, arrival.arrival_s * (1 + _LATE_SHARE) + _LATE_S):
+        first = min(int(EDGES_S.searchsorted(arrival_s, "right")), len(STEPS_S)) - 1
+        waiting = (1 - free[:, first:]).cumprod(axis=1)
+        delays_s += (waiting @ WAITS_S[first:] + waiting[:, 0] * row.stop_s * DISCOUNTS[first]) / 2
+    return delays_s
