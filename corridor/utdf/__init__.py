@@ -2,7 +2,7 @@
 
 from corridor.utdf.export import with_plans
 from corridor.utdf.finder import find_corridors
-from corridor.utdf.importer import import_corridor
+from corridor.utdf.importer import import_corridor, import_network
 from corridor.utdf.tables import read_utdf
 
-__all__ = ["find_corridors", "import_corridor", "read_utdf", "with_plans"]
+__all__ = ["find_corridors", "import_corridor", "import_network", "read_utdf", "with_plans"]

@@ -4,13 +4,11 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from corridor.utdf.crossings import MAX_SPACING_M, cycles_agree
 from corridor.utdf.importer import import_fault
 from corridor.utdf.streets import Streets
 from corridor.utdf.tables import Utdf
 from corridor.utdf.timing import Warn, is_coordinated
-
-MAX_SPACING_M = 1700.0  # about a mile; platoons do not hold together for longer
-_CYCLE_TOLERANCE_S = 0.6
 
 
 class Found(NamedTuple):
@@ -79,8 +77,7 @@ def _walk(
     leg: int | None,
 ) -> Iterator[_Stop]:
     while leg is not None and (reach := streets.reach(node, leg)) and (reach.node, reach.leg) not in seen:
-        short_s, long_s = sorted((cycles_s[node], cycles_s.get(reach.node, 0.0)))
-        in_step = min(abs(long_s - short_s), abs(long_s - 2 * short_s)) < _CYCLE_TOLERANCE_S
+        in_step = cycles_agree(cycles_s[node], cycles_s.get(reach.node, 0.0))
         if reach.length_m > MAX_SPACING_M or not in_step or reach.node not in cycles_s:
             return
         node, leg = reach.node, streets.onward(reach.leg, reach.node)

@@ -14,11 +14,24 @@ from msgspec import structs
 from corridor.checks import corridor_doubts, corridor_faults
 from corridor.errors import InputError
 from corridor.geometry import turn_deg
-from corridor.model import FORMAT_VERSION, LANE_WIDTH_M, MAX_SIGNALS, Approach, Corridor, Node, Signal
+from corridor.model import (
+    FORMAT_VERSION,
+    LANE_WIDTH_M,
+    MAX_SIGNALS,
+    Approach,
+    Control,
+    Corridor,
+    Node,
+    Signal,
+)
+from corridor.network import with_format
 from corridor.plan import Phase
+from corridor.utdf.arterials import as_network, of_arterial, street_name, with_major, without_dead_links
+from corridor.utdf.crossings import partner
 from corridor.utdf.detectors import with_detectors
+from corridor.utdf.grid import GridLayout
 from corridor.utdf.lanes import TURNS, ApproachColumns
-from corridor.utdf.layout import Layout
+from corridor.utdf.layout import LineLayout
 from corridor.utdf.remarks import lane_remarks, timing_remarks
 from corridor.utdf.streets import Streets
 from corridor.utdf.tables import Utdf
@@ -41,23 +54,62 @@ def import_corridor(
     utdf: Utdf, signals: Sequence[int], *, name: str = "", advance_loops: bool = True
 ) -> Imported:
     """`signals` are INTIDs in street order. Raises InputError."""
-    return _Importer(Streets(utdf), signals, advance_loops).imported(name)
+    return import_network(utdf, [signals], name=name, advance_loops=advance_loops)
+
+
+def import_network(
+    utdf: Utdf,
+    arterials: Sequence[Sequence[int]],
+    *,
+    name: str = "",
+    advance_loops: bool = True,
+    controls: Mapping[int, Control] | None = None,
+) -> Imported:
+    """Each arterial is INTIDs in street order; one that ends where it began is a loop. Raises InputError.
+
+    `controls` names the signals that are pinned, or left to the agency.
+    """
+    return _Importer(Streets(utdf), arterials, advance_loops).imported(name, controls or {})
 
 
 def import_fault(streets: Streets, signals: Sequence[int]) -> str:
     """Why these signals cannot be imported; empty if they can."""
     try:
-        _Importer(streets, signals, advance_loops=True).imported("")
+        _Importer(streets, [signals], advance_loops=True).imported("", {})
     except InputError as error:
         return str(error)
     return ""
 
 
 class _Importer:
-    def __init__(self, streets: Streets, signals: Sequence[int], advance_loops: bool) -> None:
-        self._utdf = utdf = streets.utdf
+    def __init__(self, streets: Streets, arterials: Sequence[Sequence[int]], advance_loops: bool) -> None:
+        self._utdf = streets.utdf
         self._streets, self._advance_loops = streets, advance_loops
         self._warnings: dict[str, dict[int, None]] = {}  # and the nodes that each is about
+        if not 1 <= len(arterials) <= MAX_SIGNALS:
+            raise InputError(f"a network has 1 to {MAX_SIGNALS} arterials, not {len(arterials)}")
+        closed = [len(each) > 3 and each[0] == each[-1] for each in arterials]
+        self._arterials = [
+            self._checked(each[:-1] if loop else each) for each, loop in zip(arterials, closed, strict=True)
+        ]
+        self._controllers = list(dict.fromkeys(itertools.chain(*self._arterials)))
+        self._is_network = len(arterials) > 1 or closed[0]
+        if len(self._controllers) > MAX_SIGNALS:
+            raise InputError(f"a corridor has 1 to {MAX_SIGNALS} signals, not {len(self._controllers)}")
+        if self._is_network and (lone := next((each for each in self._arterials if len(each) < 2), None)):
+            raise InputError(
+                f"INTID {lone[0]} is alone in its list; an arterial of a network needs two signals"
+            )
+        routes = [each + each[:loop] for each, loop in zip(self._arterials, closed, strict=True)]
+        self._layout = (
+            GridLayout(streets, routes, self._warn)
+            if self._is_network
+            else LineLayout(streets, self._controllers, self._warn)
+        )
+
+    def _checked(self, signals: Sequence[int]) -> list[int]:
+        """The controllers of one arterial."""
+        utdf, streets = self._utdf, self._streets
         if not 1 <= len(signals) <= MAX_SIGNALS:
             raise InputError(f"a corridor has 1 to {MAX_SIGNALS} signals, not {len(signals)}")
         for node in signals:
@@ -70,11 +122,11 @@ class _Importer:
                 raise InputError(f"{utdf.path}: INTID {node} {cause}; --list shows the corridors")
         if doubled := [node for node, count in Counter(signals).items() if count > 1]:
             raise InputError(f"INTID {doubled[0]} is listed twice")
-        self._controllers = list(dict.fromkeys(streets.controllers[node] for node in signals))
-        for controller in self._controllers:
+        controllers = list(dict.fromkeys(streets.controllers[node] for node in signals))
+        for controller in controllers:
             if controller not in streets.neighbours:
                 raise InputError(f"{utdf.path}: INTID {controller}: no link leads to it")
-        self._layout = Layout(streets, self._controllers, self._warn)
+        return controllers
 
     def _warn(self, node: int, text: str) -> None:
         self._warnings.setdefault(text, {})[node] = None
@@ -86,7 +138,7 @@ class _Importer:
             else:
                 yield from (f"INTID {node}: {text}" for node in nodes)
 
-    def imported(self, name: str) -> Imported:
+    def imported(self, name: str, controls: Mapping[int, Control]) -> Imported:
         phases = {controller: read_phases(self._utdf, controller) for controller in self._controllers}
         approaches = {
             (node, approach.id): approach
@@ -96,15 +148,16 @@ class _Importer:
         for controller in self._controllers:
             if all(node not in self._streets.runs[controller] for node, _ in approaches):
                 raise InputError(f"{self._utdf.path}: INTID {controller}: no link with lanes leads to it")
-        approaches = _with_major(_without_dead_links(approaches), self._streets.controllers)
+        approaches, owners = without_dead_links(approaches), self._streets.controllers
+        lines = [with_major(of_arterial(approaches, owners, each), owners) for each in self._arterials]
+        # Where two arterials cross, the first one names the signal, and is coordinated if the file does not say.
+        own = {key: approach for line in reversed(lines) for key, approach in line.items()}
         signals = tuple(
-            self._signal(
-                c, phases[c], [a for (node, _), a in approaches.items() if node in self._streets.runs[c]]
-            )
+            self._signal(c, phases[c], [own[key] for key in approaches if key[0] in self._streets.runs[c]])
             for c in self._controllers
         )
-        streets = Counter(a.street for a in approaches.values() if a.major and a.street)
-        street = streets.most_common(1)[0][0] if streets else "Corridor"
+        names = [street_name(line) for line in lines]
+        street = ", ".join(dict.fromkeys(filter(None, names))) or "Corridor"
         slug = re.sub(r"[^a-z0-9]+", "-", (name or street).lower()).strip("-")[:64] or "corridor"
         for signal in signals:
             try:
@@ -112,12 +165,43 @@ class _Importer:
             except msgspec.ValidationError as error:
                 raise InputError(f"{self._utdf.path}: INTID {signal.id}: {out_of_range(error)}") from error
         corridor = Corridor(format=FORMAT_VERSION, id=slug, name=street, signals=signals)
+        if self._is_network:
+            corridor = as_network(corridor, names, self._arterials)
+        corridor = with_format(self._with_crossings(self._with_controls(corridor, controls)))
         if fault := next(corridor_faults(corridor), None):
             raise InputError(f"{self._utdf.path}: {fault.replace('signal', 'INTID', 1)}")
         doubts = (doubt.replace("signal", "INTID", 1) for doubt in corridor_doubts(corridor))
         return Imported(
             corridor, list(dict.fromkeys([*self._utdf.warnings, *self._warning_lines(), *doubts]))
         )
+
+    def _with_controls(self, corridor: Corridor, controls: Mapping[int, Control]) -> Corridor:
+        owners = self._streets.controllers
+        for node in controls:
+            if owners.get(node) not in self._controllers:
+                raise InputError(
+                    f"INTID {node} is to be pinned or left to the agency, but is in no list of signals"
+                )
+        chosen = {owners[node]: control for node, control in controls.items()}
+        signals = (structs.replace(s, control=chosen.get(s.id, s.control)) for s in corridor.signals)
+        return structs.replace(corridor, signals=tuple(signals))
+
+    def _with_crossings(self, corridor: Corridor) -> Corridor:
+        """Note each side street that the agency coordinates with a signal that is not imported."""
+
+        def noted(signal: Signal, approach: Approach) -> Approach:
+            if approach.major or approach.from_node is not None:
+                return approach
+            node = signal.node_of(approach)
+            leg = self._utdf.records("Links", node).whole("Up ID", approach.id.removeprefix(f"{node}-"))
+            other = partner(self._streets, node, self._streets.reach(node, leg))
+            return approach if other in self._controllers else structs.replace(approach, in_step_with=other)
+
+        signals = (
+            structs.replace(signal, approaches=tuple(noted(signal, each) for each in signal.approaches))
+            for signal in corridor.signals
+        )
+        return structs.replace(corridor, signals=tuple(signals))
 
     def _approaches(self, controller: int, phases: Mapping[int, Phase]) -> Iterator[tuple[int, Approach]]:
         channels = itertools.count(1)
@@ -245,52 +329,3 @@ def _stop_line_m(approach: Approach, siblings: Sequence[Approach]) -> float:
             )
             clear_m = max(clear_m, lanes * LANE_WIDTH_M / sine)
     return round(min(clear_m + _CROSSWALK_M, _MAX_STOP_LINE_M, approach.length_m / 4), 1)
-
-
-_Approaches = dict[tuple[int, str], Approach]
-
-
-def _without_dead_links(approaches: _Approaches) -> _Approaches:
-    """Traffic that is sent up a link with no lanes at its far end leaves the corridor."""
-    links = {(approach.from_node, node) for (node, _), approach in approaches.items()}
-
-    def mended(node: int, approach: Approach) -> Approach:
-        groups = (
-            structs.replace(
-                group,
-                movements=tuple(
-                    move if (node, move.to_node) in links else structs.replace(move, to_node=None)
-                    for move in group.movements
-                ),
-            )
-            for group in approach.lane_groups
-        )
-        return structs.replace(approach, lane_groups=tuple(groups))
-
-    return {key: mended(key[0], approach) for key, approach in approaches.items()}
-
-
-def _with_major(approaches: _Approaches, controllers: Mapping[int, int]) -> _Approaches:
-    """The arterial is the links between signals, and whatever runs straight into or out of them."""
-    major = {
-        key
-        for key, each in approaches.items()
-        if each.from_node is not None and controllers[each.from_node] != controllers[key[0]]
-    }
-    if not major:
-        node, name = max(approaches, key=lambda key: approaches[key].volume_vph)
-        heading_deg = approaches[node, name].heading_deg
-        major = {
-            k for k, a in approaches.items() if abs(math.remainder(a.heading_deg - heading_deg, 180)) < 30
-        }
-    links = {(each.from_node, key[0]): key for key, each in approaches.items()}
-    straight = [
-        {key, links[key[0], move.to_node]}
-        for key, approach in approaches.items()
-        for group in approach.lane_groups
-        for move in group.movements
-        if move.turn == "through" and move.to_node is not None
-    ]
-    for _ in range(3):  # a controller runs up to three nodes in a row
-        major = major.union(*(pair for pair in straight if pair & major))
-    return {key: structs.replace(approach, major=key in major) for key, approach in approaches.items()}

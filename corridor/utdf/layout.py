@@ -7,26 +7,18 @@ from corridor.errors import InputError
 from corridor.geometry import Point, moved, turn_deg
 from corridor.utdf.streets import Reach, Streets
 
-_GENTLE_DEG = 20  # A link whose ends are this close to its chord is laid along the chord.
+GENTLE_DEG = 20  # A link whose ends are this close to its chord is laid along the chord.
 
 
 class Layout:
     """`links[node, leg]` is the corridor node up a leg. Legs are named by the neighbouring node."""
 
-    def __init__(
-        self, streets: Streets, controllers: Sequence[int], warn: Callable[[int, str], None]
-    ) -> None:
+    def __init__(self, streets: Streets, warn: Callable[[int, str], None]) -> None:
         self._streets, self._warn = streets, warn
         self.links: dict[tuple[int, int], Reach] = {}
         self.positions_m: dict[int, Point] = {}
         self._rotations_deg: dict[int, float] = {}
         self._headings_deg: dict[tuple[int, int], float] = {}
-        self._place_first(controllers[0])
-        self._place_others(controllers[0])
-        for before, controller in pairwise(controllers):
-            if not self._join(streets.runs[before], streets.runs[controller]):
-                raise InputError(f"{streets.utdf.path}: {self._gap(before, controller)}")
-            self._place_others(controller)
 
     def heading_deg(self, node: int, leg: int) -> float:
         """Of travel out of the node."""
@@ -46,6 +38,21 @@ class Layout:
         }
         names = ", ".join(map(str, sorted(near - {before}))) or "no signal"
         return f"INTID {controller} is not the next signal after {before}, which adjoins {names}"
+
+
+class LineLayout(Layout):
+    """One arterial, laid out from its first signal."""
+
+    def __init__(
+        self, streets: Streets, controllers: Sequence[int], warn: Callable[[int, str], None]
+    ) -> None:
+        super().__init__(streets, warn)
+        self._place_first(controllers[0])
+        self._place_others(controllers[0])
+        for before, controller in pairwise(controllers):
+            if not self._join(streets.runs[before], streets.runs[controller]):
+                raise InputError(f"{streets.utdf.path}: {self._gap(before, controller)}")
+            self._place_others(controller)
 
     def _place_first(self, node: int) -> None:
         self.positions_m[node], self._rotations_deg[node] = (0.0, 0.0), 0.0
@@ -76,7 +83,7 @@ class Layout:
         leaving_deg, arriving_deg = streets.bearing_deg(node, leg), streets.bearing_deg(reach.leg, reach.node)
         chord_deg = streets.bearing_deg(node, reach.node)
         heading_deg = chord_deg + rotation_deg
-        if max(abs(turn_deg(chord_deg, each)) for each in (leaving_deg, arriving_deg)) > _GENTLE_DEG:
+        if max(abs(turn_deg(chord_deg, each)) for each in (leaving_deg, arriving_deg)) > GENTLE_DEG:
             heading_deg = leaving_deg + rotation_deg
             rotation_deg = heading_deg - arriving_deg
             self._warn(

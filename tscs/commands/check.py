@@ -8,8 +8,10 @@ from tscs.terminal import CorridorFile, print_table, warn
 
 def check(corridor_file: CorridorFile) -> None:
     """Validate a corridor file and describe it."""
+    from corridor.arterial import stations_m
     from corridor.checks import assumed_loops_note, corridor_doubts
     from corridor.files import load_corridor
+    from corridor.network import lines
     from corridor.plan import sequence_text
     from corridor.rules import minimum_cycle_s, minimum_splits_s
     from corridor.tomlfile import MAX_BYTES
@@ -52,6 +54,19 @@ def check(corridor_file: CorridorFile) -> None:
     )
     print(f"{printable(corridor.name or corridor.id)} ({corridor.id}): valid.\n")
     print_table(head, rows, labels=3)
+    if corridor.arterials:
+        print()
+        streets = (
+            (line.name, ",".join(str(s.id) for s in line.signals), round(max(stations_m(line).values())))
+            for line in lines(corridor)
+        )
+        print_table(("Arterial", "Signals", "Length, m"), streets, labels=2)
+    for control, words in (
+        ("pinned", "Pinned to the agency's cycle and offset"),
+        ("agency", "Left to the agency"),
+    ):
+        if chosen := [str(signal.id) for signal in corridor.signals if signal.control == control]:
+            print(f"\n{words}: {', '.join(chosen)}.")
     if note := assumed_loops_note(corridor):
         print(f"\n{note}")
     warn(corridor_doubts(corridor))

@@ -1,17 +1,25 @@
 """`tscs import-utdf`: a corridor file from a Synchro export."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from corridor.errors import InputError
 from tscs.terminal import print_table, refuse_overwrite, warn, whole_numbers
 
+if TYPE_CHECKING:
+    from corridor.model import Control
+
 
 def import_utdf(
     file: Annotated[Path, typer.Argument(help="Synchro's combined UTDF file (CSV).")],
-    signals: Annotated[str | None, typer.Option(help="INTIDs in street order, such as 1,2,3.")] = None,
+    signals: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="INTIDs in street order, such as 1,2,3. For a network, give it once for each arterial."
+        ),
+    ] = None,
     output: Annotated[Path, typer.Option("--output", "-o", help="The corridor file to write.")] = Path(
         "corridor.toml"
     ),
@@ -25,11 +33,18 @@ def import_utdf(
         bool, typer.Option(help="Add a counting loop in each lane, about 8 s before the stop line.")
     ] = True,
     encoding: Annotated[str | None, typer.Option(help="The file's code page, such as cp1250.")] = None,
+    pin: Annotated[
+        list[str] | None, typer.Option(help="INTIDs that keep the agency's cycle and offset.")
+    ] = None,
+    agency: Annotated[
+        list[str] | None,
+        typer.Option(help="INTIDs that get no edge agent, and stay under the agency's plan."),
+    ] = None,
 ) -> None:
     """Make a corridor file from a Synchro UTDF export, or list the corridors in one."""
     from corridor.checks import assumed_loops_note
     from corridor.files import save_corridor
-    from corridor.utdf import find_corridors, import_corridor, read_utdf
+    from corridor.utdf import find_corridors, import_network, read_utdf
 
     if list_corridors == (signals is not None):
         raise InputError("give either --list, to see the corridors, or --signals, to import one")
@@ -54,9 +69,9 @@ def import_utdf(
         print(f"\nCoordinated corridors: {len(found)}. Any unbroken part of one can be imported.")
         return
     refuse_overwrite(output, file)
-    numbers = whole_numbers(signals, "--signals")
-    corridor, warnings = import_corridor(
-        read_utdf(file, encoding), numbers, name=corridor_id, advance_loops=advance_loops
+    arterials, controls = [whole_numbers(each, "--signals") for each in signals], _controls(pin, agency)
+    corridor, warnings = import_network(
+        read_utdf(file, encoding), arterials, name=corridor_id, advance_loops=advance_loops, controls=controls
     )
     warn(warnings)
     save_corridor(corridor, output)
@@ -66,6 +81,16 @@ def import_utdf(
     )
     if note := assumed_loops_note(corridor):
         print(note)
+
+
+def _controls(pin: list[str] | None, agency: list[str] | None) -> dict[int, "Control"]:
+    pinned, left = (
+        {number for text in texts or () for number in whole_numbers(text, option)}
+        for texts, option in ((pin, "--pin"), (agency, "--agency"))
+    )
+    if both := pinned & left:
+        raise InputError(f"INTID {min(both)} is given to both --pin and --agency")
+    return {number: "pinned" if number in pinned else "agency" for number in sorted(pinned | left)}
 
 
 def register(app: typer.Typer, sim: typer.Typer) -> None:
