@@ -1,4 +1,4 @@
-"""`tscs probe`: the checks of a controller and a roadside unit, and the trials of a controller on a bench."""
+"""`tscs probe`: the checks of controller, roadside unit and broker, and the trials of a controller on a bench."""
 
 import asyncio
 import contextlib
@@ -6,13 +6,15 @@ import time
 from collections.abc import Callable
 from functools import partial
 
+from edge_agent.commissioning.broker import check_broker
 from edge_agent.commissioning.controller import check_controller
 from edge_agent.commissioning.finding import Finding
-from edge_agent.commissioning.roadside import check_roadside
+from edge_agent.commissioning.roadside import PORT_TAKEN, check_roadside
 from edge_agent.commissioning.trials import Trials
 from edge_agent.controller.ledger import LEDGER_NAME, Ledger
 from edge_agent.settings import Site
 from edge_agent.store import MemoryStore
+from protocols.mqtt import MqttSettings
 from protocols.service import state_path
 from protocols.transport import LinkError
 
@@ -27,7 +29,10 @@ _NO_ANSWER = (
 async def probe(site: Site, seconds: float) -> list[Finding]:
     """Writes nothing to the controller, or to the edge's state."""
     controller, roadside = await asyncio.gather(_controller(site, seconds), check_roadside(site, seconds))
-    return [*controller, *roadside]
+    edge_may_run = any(each.action == PORT_TAKEN for each in roadside)
+    if edge_may_run or site.settings.mqtt == MqttSettings():
+        return [*controller, *roadside]
+    return [*controller, *roadside, await check_broker(site)]
 
 
 async def try_on_bench(site: Site, announce: Callable[[str], None]) -> list[Finding]:

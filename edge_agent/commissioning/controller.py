@@ -149,6 +149,12 @@ def _other_managers(view: ControllerView, control: AgentSettings, seen: _Seen) -
         "and yield_s, longer than the central system's interval."
     )
     yield from (Finding("other managers", f"one commands {each}", action) for each in seen.foreign if each)
+    if view.renewal == ntcip.SYSTEM_PATTERN_CONTROL:
+        yield Finding(
+            "other managers",
+            "only a write of the pattern restarts the backup timer, and each could replace a central command",
+            "If a central system commands this signal, let phaseControlGroupVehCall restart the timer.",
+        )
     if view.unit.manual:
         yield Finding("other managers", "a manual pattern is selected", "Set coordOperationalMode to 0.")
 

@@ -13,6 +13,8 @@ from edge_agent.settings import Site
 from protocols import j2735
 from protocols.j2735.envelope import envelope_name
 
+PORT_TAKEN = "Stop the edge agent while probing, or check [roadside]."
+
 
 async def check_roadside(site: Site, seconds: float) -> list[Finding]:
     settings, roadside, envelopes = site.settings, site.settings.roadside, Counter[str]()
@@ -31,9 +33,7 @@ async def check_roadside(site: Site, seconds: float) -> list[Finding]:
             async with receiver, asyncio.timeout(seconds):
                 await receiver.run()
     except InputError as error:
-        return [
-            Finding("roadside unit", str(error), "Stop the edge agent while probing, or check [roadside].")
-        ]
+        return [Finding("roadside unit", str(error), PORT_TAKEN)]
     counts, matched = tracker.counters, len({fix.track for fix in tracker.drain()})
     bsms, stranger = counts["bsms"], receiver.last_stranger
     rows = [

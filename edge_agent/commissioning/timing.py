@@ -11,8 +11,16 @@ from edge_agent.controller.view import ControllerView
 from edge_agent.delivery.free_pattern import free_pattern
 from edge_agent.settings import AgentSettings
 from protocols.ntcip import objects as ntcip
+from protocols.ntcip.objects import SplitMode
 
 _TIMES = ("min_green_s", "yellow_s", "red_s", "walk_s", "ped_clear_s")
+_MODES: dict[int, str] = {
+    SplitMode.MIN_RECALL: "minimum recall",
+    SplitMode.MAX_RECALL: "maximum recall",
+    SplitMode.PED_RECALL: "pedestrian recall",
+    SplitMode.MAX_AND_PED_RECALL: "maximum and pedestrian recall",
+    SplitMode.NON_ACTUATED: "non-actuated",
+}
 
 
 def check_timing(view: ControllerView) -> Iterator[Finding]:
@@ -59,6 +67,8 @@ def check_schedule(view: ControllerView, control: AgentSettings) -> Iterator[Fin
             yield Finding(
                 "schedule", text, "Control keeps this order. Put it in the file if it is the usual one."
             )
+        if modes := [f"phase {n} {_MODES[mode]}" for n, mode in scheduled.modes.items() if mode in _MODES]:
+            yield Finding("schedule", f"control keeps pattern {pattern}'s split modes: {', '.join(modes)}")
         if scheduled.max_greens_s:
             text = f"pattern {pattern} runs with maximum greens: {_seconds(scheduled.max_greens_s)}"
             action = "No plan will pass these. To allow longer greens, set coordMaximumMode to maxInhibit."

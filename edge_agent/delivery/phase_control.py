@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
+import structlog
 from msgspec import structs
 
 from corridor.plan import Sequence, phase_mask
@@ -25,6 +26,8 @@ from edge_agent.planner import GreenPlanner, Limits, Neighbours
 from edge_agent.sensing import TrafficEstimator
 from edge_agent.settings import AgentSettings
 from protocols.messages import PlanOrder, TimedPlan
+
+log = structlog.get_logger()
 
 
 def phase_commands(wishes: PhaseWishes, greens: int, holds: bool) -> PhaseCommands:
@@ -61,6 +64,7 @@ class PhaseControlDelivery(Delivery):
         self._run: _Run | None = None
         self._wanted: tuple[object, FreePattern, int | None] | None = None
         self._order: tuple[PlanOrder, PlanOrder] | None = None  # as it came, and in the running phase order
+        self._warned = False
 
     def forget(self) -> None:
         self._run = self._order = None
@@ -102,6 +106,10 @@ class PhaseControlDelivery(Delivery):
             if commands.called:
                 await commands.command(commands.called, now_s)
             return False
+        if order.omit_arrows and not (run.holds or self._warned):
+            self._warned = True
+            cause = "an omit would outlive this agent, so every called arrow is served; see the setting holds"
+            log.warning("setting_not_honoured", signal=order.signal, setting="omit_arrows", cause=cause)
         if self._order is None or self._order[0] is not order:
             plan = structs.replace(order.timing.plan, sequence=run.pattern.signal.plan.sequence)
             self._order = order, structs.replace(order, timing=structs.replace(order.timing, plan=plan))

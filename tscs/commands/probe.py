@@ -20,7 +20,7 @@ def probe(
     ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
 ) -> None:
-    """Check the controller and roadside unit named in an edge's settings. Only --bench writes."""
+    """Check the controller, roadside unit and broker named in an edge's settings. Only --bench writes."""
     from edge_agent import commissioning
     from edge_agent.settings import load_site
 
