@@ -221,7 +221,18 @@ async def test_the_write_budget_holds_across_a_restart():
 
 
 async def test_with_no_cycle_a_lone_call_is_served_and_an_empty_street_is_not():
-    site = Roadside("phase-control")
+    # Where the file expects traffic, detectors that stay silent are doubted, and their phases called.
+    quiet = tuple(
+        structs.replace(
+            approach,
+            lane_groups=tuple(
+                structs.replace(g, movements=tuple(structs.replace(m, volume_vph=1) for m in g.movements))
+                for g in approach.lane_groups
+            ),
+        )
+        for approach in EIGHT_PHASE.approaches
+    )
+    site = Roadside("phase-control", filed=structs.replace(EIGHT_PHASE, approaches=quiet))
     channel = next(d.channel for _, g in EIGHT_PHASE.lane_groups() for d in g.detectors if d.phase == 4)
     for second in range(400):
         if second % 50 == 2:

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 from msgspec import structs
 
-from protocols import mosquitto
+from protocols import mosquitto, mqtt
 from protocols.certificate import new_certificate
 from protocols.mqtt import MqttLink, MqttSettings
 from protocols.transport import Publication
@@ -88,6 +88,22 @@ async def test_an_edge_hears_its_own_plan_and_corridor_alone(client):
         await until(lambda: last in heard)
     topics = [each.topic.removeprefix("tscs/v1/") for each in heard[:-1]]
     assert topics == ["a/call", "a/1/discharge", "a/1/plan", "a/2/discharge"]
+
+
+async def test_a_subscription_that_is_granted_and_then_withheld_is_reported(
+    broker, client, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(mqtt, "SILENCE_S", 0)
+    settings = MqttSettings(
+        port=broker.port, ca_file="broker.crt", username="edge-a-1", password_file="edge-a-1"
+    )
+    topics, heard = ["tscs/v1/a/2/plan", "tscs/v1/a/+/discharge", "tscs/v1/a/call"], []
+    edge, (witness, _) = MqttLink(settings, "edge", topics, heard.append, tmp_path), client("witness")
+    async with connected(edge, witness):
+        witness.publish(*(Publication(topic.replace("+", "2"), b"") for topic in topics))
+        await until(lambda: len(heard) == 2)
+        (problem,) = edge.problems()
+    assert "nothing has come on tscs/v1/a/2/plan;" in problem and "access list" in problem
 
 
 async def test_an_edge_with_anothers_client_id_does_not_disconnect_it(client):

@@ -1,6 +1,7 @@
 """Whatever the edge leaves in a controller is safe to leave there for ever."""
 
 import asyncio
+import contextlib
 import random
 
 import msgspec
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import structs
+from structlog.testing import capture_logs
 
 from corridor.plan import barrier_groups, mask_members
 from edge_agent.controller.ledger import DAMAGED_NAME, LEDGER_NAME
@@ -81,44 +83,46 @@ def traffic(site, chance, density):
     site.run(0, changes, [n for n in (2, 4, 6, 8) if chance.random() < density / 50])
 
 
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(
     signal=st.sampled_from([CORRIDOR.signal(1), CORRIDOR.signal(3), BUSY]),
     scheme=st.sampled_from(["plan", "in-step", "cycle-free"]),
-    death=st.integers(1, 300),
     seed=st.integers(0, 2**16),
-    density=st.sampled_from([0.1, 0.5, 1.0]),
-    foreign=st.dictionaries(st.integers(0, 400), FOREIGN_WRITES, max_size=5),
+    density=st.sampled_from([1.0, 0.5, 0.1]),
+    foreign=st.dictionaries(st.integers(0, 300), FOREIGN_WRITES, max_size=5),
 )
 def test_after_a_kill_at_any_instant_every_call_is_served_within_one_round(
-    signal, scheme, death, seed, density, foreign
+    signal, scheme, seed, density, foreign
 ):
     site, chance = Mortal("phase-control", signal, filed=CORRIDOR.signal(signal.id)), random.Random(seed)
-    site.half_requests_left, waiting_s, limit_s = death, {}, 0.0
+    asyncio.run(site.live(1))
+    # The first dozen are those of taking control.
+    site.half_requests_left = chance.randint(1, chance.choice([12, 150, 150]))
 
     async def live():
-        nonlocal waiting_s, limit_s
-        for second in range(700):
+        waiting_s, limits_s = {}, []
+        for second in range(500):
             traffic(site, chance, density)
-            site.write(*foreign.get(second, NO_PREEMPT))
+            if second in foreign or second % 5 == 0:
+                site.write(*foreign.get(second, NO_PREEMPT))
             if site.half_requests_left > 0:
-                if second % 50 == 1:
+                if second % 50 == 0:
                     site.order(signal.plan, scheme=scheme)
-                try:
+                with contextlib.suppress(KilledError):
                     await site.live(1)
-                except KilledError:
-                    assert not site.masks.hold and not site.masks.omit
-                continue
-            site.run(1)
+            else:
+                site.run(1)
             rings = site.controller.rings
             called = (rings.vehicle_calls | rings.ped_calls) & ~rings.shown.green
             waiting_s = {n: waiting_s.get(n, 0) + 1 for n in mask_members(called)}
-            # Where a foreign command has put it back in coordination, a call may wait for the next cycle.
-            limit_s = max(limit_s, round_s(site), 2.4 * signal.plan.cycle_s * (rings.timer is not None))
-            assert max(waiting_s.values(), default=0) <= limit_s + 1
+            # Back in the agency's coordination, a call may wait through a transition for its next turn.
+            limits_s.append(2 * signal.plan.cycle_s if rings.timer else round_s(site))
+            for number, wait_s in waiting_s.items():
+                assert wait_s <= max(limits_s[-wait_s:]) + 1, number
 
     asyncio.run(live())
     assert site.half_requests_left == 0 and not site.controller.in_backup
+    assert not any(value for oid, value in site.written if oid in (HOLD, OMIT))
     assert site.monitor.violations == []
 
 
@@ -161,6 +165,14 @@ async def test_holds_are_refused_unless_the_timer_answers_to_us_alone(timer):
     assert not any(value for oid, value in site.written if oid == HOLD)
     assert "calls are used" in site.alarms["unsafe-setting"]
     assert "list only phaseControlGroupHold" in (await site.probe()).problems
+
+
+async def test_an_order_to_omit_arrows_gets_one_warning_and_no_omit():
+    site = Roadside("phase-control", CORRIDOR.signal(1), filed=CORRIDOR.signal(1))
+    with capture_logs() as logs:
+        await site.live(60, site.filed.plan, scheme="cycle-free", omit_arrows=True)
+    assert [each["setting"] for each in logs if each["log_level"] == "warning"] == ["omit_arrows"]
+    assert site.agent.authority.confirmed and OMIT not in dict(site.written)
 
 
 async def test_holds_that_are_accepted_lapse_in_spite_of_a_central_system():

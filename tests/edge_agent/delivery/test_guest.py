@@ -131,6 +131,7 @@ async def test_the_split_modes_follow_the_scheduled_pattern(delivery, mode):
     await site.live(400, PLAN)
     assert site.read((*ntcip.SPLIT_MODE, site.command, 4)) == mode and site.agent.authority.confirmed
     assert site.last_green_s(4) >= 22
+    assert "keeps pattern 2's split modes: phase 4" in (await site.probe(1)).everything
 
 
 @pytest.mark.parametrize(("mode", "words"), [(7, "omits phase 1"), (1, "not a standard one")])
@@ -155,3 +156,9 @@ async def test_a_former_spare_that_the_agency_has_filled_is_not_overwritten(deli
         await site.live(200, structs.replace(PLAN, offset_s=offset_s))
     assert site.command in (13, 14)
     assert [site.read((*ntcip.PATTERN_CYCLE_TIME, each)) for each in (15, 16)] == [120, 120]
+
+
+async def test_the_probe_warns_where_the_pattern_itself_must_be_rewritten():
+    listed = (".".join(map(str, ntcip.SYSTEM_PATTERN_CONTROL)),)
+    site = Roadside("pattern", user_backup_time_s=20, user_backup_objects=listed)
+    assert "could replace a central command" in (await site.probe(1)).problems

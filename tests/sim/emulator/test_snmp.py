@@ -1,5 +1,7 @@
 """The emulator against net-snmp, and our client against the emulator."""
 
+import asyncio
+import contextlib
 import socket
 
 import pytest
@@ -10,7 +12,9 @@ from protocols.ntcip import objects as ntcip
 from protocols.ntcip.client import SnmpLink
 from protocols.ntcip.community import REQUEST_IDS, Request
 from protocols.ntcip.credentials import Community, UsmUser
-from protocols.transport import LinkTimeoutError, RefusedError
+from protocols.ntcip.usm import FAILURES_BEFORE_REDISCOVERY
+from protocols.transport import LinkError, LinkTimeoutError, RefusedError
+from sim.broker import free_port
 from sim.emulator import community
 from sim.emulator.server import SnmpServer
 from tests.support.cabinet import Cabinet
@@ -143,3 +147,17 @@ def test_the_quick_reader_equals_pysnmp(version, values):
     answer = community.answer(controller, request.encoded(REQUEST_IDS[5]), [b"public"])
     assert request.read_plain(answer, REQUEST_IDS[5]) == request.read_any(answer, REQUEST_IDS[5]) == values
     assert controller.get(oids) == values
+
+
+async def test_a_v3_controller_that_restarts_with_another_engine_id_is_found_again():
+    port = free_port(socket.SOCK_DGRAM)
+    async with SnmpLink("127.0.0.1", port, USER, timeout_s=0.5) as link:
+        for _ in range(2):
+            async with SnmpServer(Cabinet().controller, port, user=USER):
+                answer = None
+                for _ in range(10 * FAILURES_BEFORE_REDISCOVERY):  # far short of pysnmp's 300 s
+                    with contextlib.suppress(LinkError):
+                        answer = await link.get([CYCLE])
+                        break
+                assert answer == [100]
+            await asyncio.sleep(0)  # for the socket to close
