@@ -47,7 +47,7 @@ class EdgeAgent:
         self._learned = LearnedFile(store, self.estimator, now_s)
         self._neighbours = Neighbours(corridor, signal_id)
         self._inbox = Inbox(corridor.id, signal_id, settings.coordinator, self.counters)
-        self._alarms = Alarms(view, ledger, store, settings)
+        self._alarms = Alarms(view, ledger, self._learned, store, settings)
         self.authority = Authority(
             view, ledger, self._inbox, self.estimator, self._neighbours, settings, self.counters, now_s
         )
@@ -73,6 +73,10 @@ class EdgeAgent:
             messages.topic(messages.Watch, name, self.view.signal.id),
             *adjacent,
         ]
+
+    def expect_roadside_unit(self) -> None:
+        """Its silence then counts from now, and not from its first datagram."""
+        self._alarms.roadside_heard = True
 
     def on_datagram(self, data: bytes) -> None:
         self._alarms.roadside_heard = True

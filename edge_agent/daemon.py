@@ -81,6 +81,8 @@ class _Daemon:
         name, roadside = edge_user(corridor.id, settings.signal), settings.roadside
         self.mqtt = MqttLink(settings.mqtt, name, agent.subscriptions(), agent.on_message, site.folder)
         self.receiver = Receiver(roadside.host, roadside.port, roadside.senders, agent.on_datagram)
+        if roadside.senders:
+            agent.expect_roadside_unit()
         self.service = Service("edge", settings.service, self._problems, self._metrics)
 
     async def control(self) -> None:
@@ -89,7 +91,7 @@ class _Daemon:
             began_s = time.monotonic()
             if self._site.map_datagram and began_s - mapped_s >= _MAP_INTERVAL_S:
                 mapped_s = began_s
-                self.agent.on_datagram(self._site.map_datagram)
+                self.agent.estimator.on_datagram(self._site.map_datagram, time.time())
             self.mqtt.publish(*await self.agent.tick())
             self.service.progress()
             await asyncio.sleep(began_s + interval_s - time.monotonic())

@@ -34,6 +34,8 @@ async def check_roadside(site: Site, seconds: float) -> list[Finding]:
                 await receiver.run()
     except InputError as error:
         return [Finding("roadside unit", str(error), PORT_TAKEN)]
+    if not roadside.senders:
+        return [Finding("roadside unit", "there is none, as [roadside] senders is empty")]
     counts, matched = tracker.counters, len({fix.track for fix in tracker.drain()})
     bsms, stranger = counts["bsms"], receiver.last_stranger
     rows = [

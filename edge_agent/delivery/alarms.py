@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from edge_agent.controller.ledger import DAMAGED_NAME, Ledger
 from edge_agent.controller.polling import channels, phase_groups, volume_period_s
 from edge_agent.controller.view import ControllerView
+from edge_agent.sensing.persistence import LearnedFile
 from edge_agent.settings import AgentSettings
 from edge_agent.store import Store
 from protocols.messages.status import EdgeAlarm
@@ -20,9 +21,17 @@ _CYCLE_SLACK_S = 30.0
 
 
 class Alarms:
-    def __init__(self, view: ControllerView, ledger: Ledger, store: Store, settings: AgentSettings) -> None:
+    def __init__(
+        self,
+        view: ControllerView,
+        ledger: Ledger,
+        learned: LearnedFile,
+        store: Store,
+        settings: AgentSettings,
+    ) -> None:
         self.roadside_heard = False  # since the last review
         self._view, self._ledger, self._store, self._settings = view, ledger, store, settings
+        self._learned = learned
         self._raised: tuple[EdgeAlarm, ...] = ()
         self._reviewed_s = -math.inf
         self._preempted_s: float | None = None
@@ -67,6 +76,8 @@ class Alarms:
                 "damaged-state",
                 f"The ledger was damaged and is kept as {place}. No download is made for a day",
             )
+        elif self._learned.problem:
+            yield "damaged-state", self._learned.problem
         silent_s = now_s - (self._heard_s or now_s)
         if self.roadside_heard:
             self.roadside_heard, self._heard_s = False, now_s

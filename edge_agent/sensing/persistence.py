@@ -1,5 +1,7 @@
 """Keeps what the estimator has learned across a restart."""
 
+import contextlib
+
 import structlog
 
 from corridor.errors import InputError
@@ -17,13 +19,18 @@ class LearnedFile:
 
     def __init__(self, store: Store, estimator: TrafficEstimator, now_s: float) -> None:
         self._store, self._estimator, self._saved_s = store, estimator, now_s
-        if learned := store.load(_NAME):
-            try:
+        self.problem, learned = "", None
+        try:
+            if learned := store.load(_NAME):
                 estimator.restore(learned)
-            except InputError as error:
-                # It can all be learned again, so the signal need not wait for a person.
-                store.save(f"{_NAME}.unread", learned)
-                log.warning("learned_state_set_aside", file=store.place(_NAME), cause=str(error))
+        except (InputError, OSError) as error:
+            # It can all be learned again, so the signal need not wait for a person.
+            self.problem = (
+                f"{store.place(_NAME)} could not be read, so detectors and traffic are learned afresh"
+            )
+            log.warning("learned_state_set_aside", file=store.place(_NAME), cause=str(error))
+            with contextlib.suppress(OSError):
+                store.save(f"{_NAME}.unread", learned or b"")
 
     def save_if_due(self, now_s: float) -> None:
         if not 0 <= now_s - self._saved_s < SAVE_INTERVAL_S:
@@ -33,5 +40,6 @@ class LearnedFile:
         self._saved_s = now_s
         try:
             self._store.save(_NAME, self._estimator.learned())
+            self.problem = ""
         except OSError as error:
             log.warning("learned_state_not_saved", cause=str(error))

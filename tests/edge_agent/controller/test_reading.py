@@ -149,3 +149,25 @@ async def test_a_stuck_preempt_and_a_silent_roadside_unit_raise_alarms():
     site.agent.on_datagram(b"anything")
     await site.live(12)
     assert site.alarms == {}
+
+
+async def test_a_roadside_unit_that_is_dead_from_the_start_raises_an_alarm():
+    site = Roadside("shadow")
+    site.agent.expect_roadside_unit()
+    await site.live(140)
+    assert site.alarms.keys() == {"roadside-silent"}
+
+
+async def test_state_that_can_be_neither_read_nor_set_aside_raises_an_alarm_and_stops_nothing():
+    def refuse(*_):
+        raise PermissionError
+
+    site = Roadside("shadow")
+    site.store.save("learned.json", b"{")
+    site.restart()
+    await site.live(12)
+    assert "learned.json" in site.alarms["damaged-state"] and site.store.load("learned.json.unread") == b"{"
+    site.store.load = site.store.save = refuse
+    site.restart()
+    await site.live(12)
+    assert "damaged-state" in site.alarms and site.agent.mode == "shadow"
