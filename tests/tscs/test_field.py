@@ -8,11 +8,14 @@ import os
 import re
 import socket
 import subprocess
+import time
+from signal import SIGKILL
 
 import pytest
 from msgspec import structs
 
 from corridor.files import save_corridor
+from corridor.plan import barrier_groups, mask_members
 from protocols.ntcip import objects as ntcip
 from sim.broker import free_port
 from sim.load.city import shortened
@@ -23,6 +26,7 @@ from tests.support.needs import program
 from tests.support.netsnmp import emulator, number, snmp
 
 STREET = shortened(CORRIDOR, 1)
+SPARE = 16  # the emulator's last pattern
 
 
 class Tree:
@@ -48,6 +52,8 @@ class Tree:
         )
         edit(self.edge, {'"corridor.toml"': '"corridor.toml"\nevent_log = true\nrecording = {}'})
         edit(self.centre, {8080: free_port(), 9400: self.centre_port})
+        if delivery != "shadow":
+            edit(self.centre, {'"shadow"': '"adaptive"'})
 
     def start(self, name, *command, env=None):
         return self._stack.enter_context(background(self.folder / f"{name}.log", *command, env=env))
@@ -107,14 +113,14 @@ def test_the_daemons_take_control_and_give_it_back_when_killed_or_stopped(tmp_pa
     edge = tree.start_edge(os.environ | {"NOTIFY_SOCKET": "@" + address[1:], "WATCHDOG_USEC": "2000000"})
     assert [notices.recv(99) for _ in range(2)] == [b"READY=1", b"WATCHDOG=1"]
     wait_for(lambda: tree.metric("tscs_edge_plans_confirmed_total"), 150)
-    assert tree.command() == 254 and json.loads(page(tree.health_port, "/health"))["healthy"]
+    assert tree.command() == SPARE and json.loads(page(tree.health_port, "/health"))["healthy"]
     assert tree.metric("tscs_coordinator_stages_total", tree.centre_port) >= 1
 
     edge.kill()
     wait_for(lambda: tree.command() == 0)
     centre.kill()
     edge, centre = tree.start_edge(), tree.start_centre()
-    wait_for(lambda: tree.command() == 254, 150)
+    wait_for(lambda: tree.command() == SPARE, 150)
     edge.terminate()
     assert (edge.wait(30), tree.command()) == (0, 0)
     centre.terminate()
@@ -127,6 +133,57 @@ def test_the_daemons_take_control_and_give_it_back_when_killed_or_stopped(tmp_pa
     )
     replayed = tscs("replay", tree.edge.parent / "state/recording").stderr
     assert re.match(r"([1-9]\d*) of \1 forecasts are as recorded", replayed)
+
+
+def test_after_sigkill_under_a_central_system_every_phase_is_served_within_one_round(tmp_path, stack):
+    (tmp_path / "quick.toml").write_text("backup_time_s = 10\n")
+    tree, signal = (
+        Tree(tmp_path, stack, "phase-control", "--options", tmp_path / "quick.toml"),
+        STREET.signals[0],
+    )
+    port, limits_s = tree.snmp_port, {phase.number: int(phase.min_green_s) + 1 for phase in signal.phases}
+    table = ", ".join(f"{number} = {limit_s}" for number, limit_s in limits_s.items())
+    edit(tree.edge, {'"phase-control"': f'"phase-control"\nmax_greens_s = {{ {table} }}'})
+    splits_s = {phase.number: limits_s[phase.number] + phase.clearance_s for phase in signal.phases}
+    groups = barrier_groups(signal.plan.sequence)
+    round_s = sum(max(sum(map(splits_s.get, ring)) for ring in rings) for rings in groups)
+    tree.start_broker()
+    tree.start_centre()
+    edge = tree.start_edge()
+    wait_for(lambda: number(port, (*ntcip.PHASE_CONTROL_GROUP_VEH_CALL, 1)), 150)
+
+    def greens_begun():
+        """Every detector is kept on, and each of these writes restarts the backup timer."""
+        actuations = [
+            ((*ntcip.VEHICLE_DETECTOR_CONTROL_GROUP_ACTUATION, group), "i", 255) for group in (1, 2, 3)
+        ]
+        assert snmp("snmpset", port, *sum(actuations, ())).returncode == 0
+        showing = mask_members(number(port, (*ntcip.PHASE_STATUS_GROUP_GREENS, 1)))
+        begun.update(set(showing).difference(shown))
+        shown[:] = showing
+        return begun
+
+    begun, shown = set(), list(limits_s)
+    greens_begun()
+    edge.kill()
+    assert edge.wait() == -SIGKILL
+    # The green that showed at the kill may have begun under the agency's plan, so it is not timed.
+    wait_for(lambda: time.sleep(0.5) or greens_begun())
+    began_s, begun = number(port, ntcip.GLOBAL_TIME), set()
+    wait_for(lambda: time.sleep(0.5) or greens_begun() == limits_s.keys())
+    assert number(port, ntcip.GLOBAL_TIME) - began_s <= round_s + 3
+    masks = [
+        (*column, 1) for column in (ntcip.PHASE_CONTROL_GROUP_HOLD, ntcip.PHASE_CONTROL_GROUP_PHASE_OMIT)
+    ]
+    assert (tree.command(), [number(port, oid) for oid in masks]) == (SPARE, [0, 0])
+
+    with background(tmp_path / "release.log", *TSCS, "edge", "--release", "--config", tree.edge) as release:
+        wait_for(lambda: greens_begun() and release.poll() is not None)
+    assert (release.returncode, tree.command(), number(port, (*ntcip.PHASE_CONTROL_GROUP_VEH_CALL, 1))) == (
+        0,
+        0,
+        0,
+    )
 
 
 def test_a_kill_in_the_middle_of_a_download_is_mended_by_the_next_start(tmp_path, stack):
@@ -200,10 +257,22 @@ def test_the_probe_names_each_disagreement_and_writes_nothing(tmp_path, stack):
         "yellow_s is 4, but 3.5 in the file",
         "on for all 2 s: 2",
         "0.0 BSMs",
+        "no connection to the broker",
     ):
         assert words in problems
     assert re.search(r"\+(39|40) s from", problems)
     assert (number(tree.snmp_port, ntcip.GLOBAL_SET_ID_PARAMETER), tree.command()) == (checksum, 0)
+
+
+def test_the_bench_trials_write_nothing_without_a_yes_and_the_probe_logs_in_to_the_broker(tmp_path, stack):
+    tree = Tree(tmp_path, stack)
+    tree.start_broker()
+    checksum = number(tree.snmp_port, ntcip.GLOBAL_SET_ID_PARAMETER)
+    assert "Is it on a bench" in tscs("probe", "--bench", "--config", tree.edge, stdin="\n", status=1).stderr
+    assert (number(tree.snmp_port, ntcip.GLOBAL_SET_ID_PARAMETER), tree.command()) == (checksum, 0)
+    assert (
+        "accepts this edge" in tscs("probe", "--config", tree.edge, "--seconds", 1, "--json", status=1).stdout
+    )
 
 
 @pytest.mark.parametrize("unit", ["edge", "coordinator", "emulator"])
