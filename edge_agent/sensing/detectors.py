@@ -22,7 +22,7 @@ class Channel:
 
     __slots__ = (
         *("bit", "by_table", "detector", "edges", "fault", "on", "overdue", "pulses", "reported_fault"),
-        *("since_s", "suspect", "tabled", "volume"),
+        *("merged_veh", "since_s", "suspect", "tabled", "volume"),
     )
 
     def __init__(self, detector: Detector) -> None:
@@ -33,6 +33,7 @@ class Channel:
         self.edges = 0  # times that a poll found it newly on
         self.volume = 0
         self.pulses = 0  # from whichever of those two is the better
+        self.merged_veh = 0.0  # taken to have passed within those pulses, behind the first
         self.by_table = False
         self.tabled = False  # the last table had a row for it
         self.reported_fault = False

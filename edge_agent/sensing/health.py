@@ -48,6 +48,7 @@ class _Record:
     storage_veh: float  # between it and the stop line
     pulses: int = 0
     edges: int = 0
+    merged_veh: float = 0.0
     green_s: float = 0.0
     greens: int = 0
     own_veh: float = 0.0  # with the next, its usual share of what the approach carries
@@ -80,7 +81,9 @@ class DetectorWatch:
                 count = max(channel.pulses - record.pulses, channel.edges - record.edges)
                 record.pulses, record.edges = channel.pulses, channel.edges
                 hits.append(count)
-                if count and not (channel.fault or channel.suspect):
+                _note_greens(record, count, now_s, elapsed_s, period_s)
+                # A detector that has just begun to chatter must not make its neighbours seem dead.
+                if count and channel.working and not record.busy_s:
                     rows[record.at_line] += count
             # How many used the approach at least, by the source that saw most.
             passed_veh = max(*rows, crossed / max(model.connected_share, 0.25))
@@ -91,7 +94,6 @@ class DetectorWatch:
             for record, count in zip(records, hits, strict=True):
                 channel = record.channel
                 _note_silence(record, count, passed_veh, usual_veh)
-                _note_greens(record, count, now_s, elapsed_s, period_s)
                 working = channel.working
                 if count and working and not (record.busy_s or record.surplus_veh or channel.reported_fault):
                     channel.overdue = False
@@ -132,9 +134,10 @@ def _note_silence(record: _Record, count: int, passed_veh: float, usual_veh: flo
     channel, queue = record.channel, record.queue
     lane_share = queue.share / queue.lanes
     if count or channel.on:
+        own_veh, record.merged_veh = count + channel.merged_veh - record.merged_veh, channel.merged_veh
         if channel.working:
-            kept = 1 - count / _LANE_MEMORY_VEH if count < _LANE_MEMORY_VEH else 0.0
-            record.own_veh = record.own_veh * kept + count
+            kept = 1 - own_veh / _LANE_MEMORY_VEH if own_veh < _LANE_MEMORY_VEH else 0.0
+            record.own_veh = record.own_veh * kept + own_veh
             record.due_veh = record.due_veh * kept + record.witnessed_veh + passed_veh * lane_share
         record.missed_veh = record.witnessed_veh = 0.0
     else:

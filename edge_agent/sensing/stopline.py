@@ -77,12 +77,14 @@ class StopLine:
         for channel in self.zones:
             if not channel.on:
                 continue
-            covered_s = now_s - channel.since_s
+            covered_s, own_veh = now_s - channel.since_s, 0.0
             if covered_s > green_s:  # since before the green
                 if green_s > _FIRST_LEAVES_S:
-                    vehicles += lane_per_s * _MERGING_SHARE + _STANDING_VEH * (green_s <= _FIRST_LEAVES_S + 1)
+                    own_veh = lane_per_s * _MERGING_SHARE + _STANDING_VEH * (green_s <= _FIRST_LEAVES_S + 1)
             elif (over_s := covered_s - self._pulse_s - _SLOW_CAR_S) > 0:
-                vehicles += lane_per_s * _MERGING_SHARE * (over_s if over_s < 1 else 1.0)
+                own_veh = lane_per_s * _MERGING_SHARE * (over_s if over_s < 1 else 1.0)
+            channel.merged_veh += own_veh
+            vehicles += own_veh
         return vehicles
 
     def idle_s(self, now_s: float) -> float:
