@@ -8,6 +8,7 @@ The paper's regions, from the stop line back:
     progression two     beyond that: from the upstream signal's discharge or the mean rate
 """
 
+import math
 from collections import deque
 
 from corridor.model import Approach
@@ -61,6 +62,7 @@ class ApproachModel:
         self.passing: deque[tuple[int, float]] = deque(maxlen=16)  # when the loops counted, and how many
         self._unmatched_veh = [0.0, 0.0]  # connected vehicles over the loops, now and a second ago
         self._unsettled = False  # even a second with no count has work to do
+        self._full_veh = math.inf  # A standing queue of so many leaves no room for another to be counted.
         self.spilled = False  # the queue stands over the loops
         self.hidden_veh = 0.0  # supposed to have joined it behind them
 
@@ -113,6 +115,9 @@ class ApproachModel:
         self._loops_whole = len(loops) == len(self._row)
         self.loop_m = sum(loop.detector.setback_m + loop.detector.length_m for loop in loops)
         self.loop_m /= max(len(loops), 1)
+        self._full_veh = math.inf
+        if self.counted_shares[self.groups.index(self.main)]:
+            self._full_veh = self.main.lanes * (self.loop_m / self.spacing_m - 1)
         lag_s = round(self.loop_m / self.speed_mps)
         while len(self.forming) < lag_s:
             self.forming.append(0.0)
@@ -130,7 +135,8 @@ class ApproachModel:
         """
         counted_veh = 0.0
         if self.coverage:
-            if not (over_loops or self._unsettled or self.bank.on & self.loops.mask) and self.loops.idle():
+            busy = over_loops or self._unsettled or self.bank.on & self.loops.mask
+            if not busy and self.main.queue_veh < self._full_veh and self.loops.idle():
                 self.forming.append(0.0)
             else:
                 self._count(now_s, over_loops)
@@ -184,7 +190,7 @@ class ApproachModel:
                 self.forming[-1] -= matched
             self._unmatched_veh = due[:2]
         entering_veh = counted_veh * self.count_gain
-        if (self.spilled or self.bank.on & self.loops.mask) and self._queue_covers_loops(now_s):
+        if self._queue_covers_loops(now_s):
             # Arrivals are unseen until they creep over the loops, and must not be added again then.
             self.spilled = True
             room_veh = len(self.loops.channels) * (self.length_m - self.loop_m) / self.spacing_m
@@ -201,20 +207,25 @@ class ApproachModel:
         self._unsettled = self.spilled or any(self._unmatched_veh)
 
     def _queue_covers_loops(self, now_s: int) -> bool:
-        loops = self.loops.channels
+        main, loops = self.main, self.loops.channels
+        # A short loop can lie between two standing cars, and then only the count shows that the queue is there.
+        if not main.flowing and main.queue_veh >= self._full_veh:
+            return True
+        if not (self.spilled or self.bank.on & self.loops.mask):
+            return False
         covered = 0
         for loop in loops:
             if loop.on and now_s - loop.since_s >= _COVERED_S:
                 covered += 1
         if 2 * covered >= len(loops):
             return True
-        if not self.spilled or self.main.cleared:
+        if not self.spilled or main.cleared:
             return False
         if covered or min(loop.idle_s(now_s) for loop in loops) < _LOOP_GAP_S:
             return True
-        # A short loop can lie between two standing cars, so only a gap in moving traffic ends the queue.
-        moving = self.main.flowing and now_s - self.main.green_start_s > self.loop_m / START_WAVE_MPS
-        return not moving and self.reach_m(self.main) > self.loop_m
+        # For the same reason, only a gap in moving traffic ends the queue.
+        moving = main.flowing and now_s - main.green_start_s > self.loop_m / START_WAVE_MPS
+        return not moving and self.reach_m(main) > self.loop_m - self.spacing_m
 
     def _take_back(self, vehicles: float) -> None:
         forming = self.forming

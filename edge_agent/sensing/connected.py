@@ -207,14 +207,18 @@ class ConnectedVehicles:
         if empty and probe.distance_m > 3 * model.spacing_m:
             return False
         if model.coverage and probe.distance_m > model.loop_m + 5 * model.spacing_m:
-            return model.spilled
+            return model.spilled or self._corroborated(probe, now_s)
         coming_veh = queue.flow_per_s * max(min(probe.arrival_s - now_s, 30.0), 0.0)
         surprise_veh = queue.surprise_veh(rank_veh - queue.departed_veh) - coming_veh
         if surprise_veh < 4 * math.sqrt(queue.variance + coming_veh) + 4 * queue.lanes:
             return True
-        # A second vehicle, elsewhere in the same long queue, makes it real.
+        return self._corroborated(probe, now_s)
+
+    def _corroborated(self, probe: _Probe, now_s: float) -> bool:
+        """A second vehicle, elsewhere in the same long queue, makes it real."""
         (doubted_s, doubted_m), self._doubted = self._doubted, (now_s, probe.distance_m)
-        return now_s - doubted_s < _CORROBORATION_S and abs(doubted_m - probe.distance_m) > model.spacing_m
+        apart = abs(doubted_m - probe.distance_m) > self._model.spacing_m
+        return apart and now_s - doubted_s < _CORROBORATION_S
 
     def _regroup(self, probe: _Probe, index: int) -> None:
         """Its lane group is now certain."""
