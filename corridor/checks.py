@@ -58,6 +58,8 @@ def _signal_faults(signal: Signal, nodes: set[int], links: set[tuple[int | None,
             yield f"approach {approach.id}: node {node} is not one of this signal's"
         if approach.from_node is not None and approach.from_node not in nodes - {node}:
             yield f"approach {approach.id}: from_node {approach.from_node} is not another node of the corridor"
+        if len(approach.path_m) == 1 or len(set(approach.path_m)) < len(approach.path_m):
+            yield f"approach {approach.id}: path_m needs two points or more, and no point twice"
         if all(group.bay_lanes >= group.lanes for group in approach.lane_groups):
             yield f"approach {approach.id}: every lane is a turn bay, so no lane leads to it"
         for group in approach.lane_groups:

@@ -12,9 +12,10 @@ from msgspec import Meta, structs
 
 from corridor.errors import InputError
 from corridor.plan import Phase, PhaseNumber, Plan, Record, Seconds
+from corridor.sumo import SumoScenario, SumoSignal
 
 FORMAT_VERSION = 1  # of one arterial, which every release reads
-NETWORK_FORMAT = 2  # adds `arterials`, `control` and `in_step_with`
+NETWORK_FORMAT = 2  # adds `arterials`, `control`, `in_step_with`, `pretimed`, `path_m` and the keys for SUMO
 MAX_SIGNALS = 200
 MAX_LANES = 8  # of a lane group
 LANE_WIDTH_M = 3.6
@@ -46,7 +47,7 @@ class Detector(Record, frozen=True, kw_only=True):
     extends: bool = True
     delay_s: Seconds = 0.0
     extend_s: Annotated[float, Meta(ge=0, le=25.5)] = 0.0
-    assumed: bool = False  # a counting loop that the importer added; the street may not have it
+    assumed: bool = False  # an importer added it; the street may not have it
 
     @property
     def phases(self) -> tuple[int, ...]:
@@ -66,6 +67,8 @@ class Movement(Record, frozen=True, kw_only=True):
     right_on_red: bool = False
     display: Display = "circular"
     heavy_share: Share | None = None  # of its vehicles, those that are trucks or buses; None if unknown
+    sumo_links: tuple[Annotated[int, Meta(ge=0)], ...] = ()  # its places in an imported signal's states
+    sumo_to_edge: str = ""
 
 
 class LaneGroup(Record, frozen=True, kw_only=True, dict=True):
@@ -78,6 +81,7 @@ class LaneGroup(Record, frozen=True, kw_only=True, dict=True):
     sat_flow_vph: Annotated[float, Meta(gt=0, le=30_000)]  # whole group, protected
     movements: Annotated[tuple[Movement, ...], Meta(min_length=1)]  # left to right
     detectors: tuple[Detector, ...] = ()
+    sumo_lanes: tuple[str, ...] = ()  # at the stop line, from the left
 
     @cached_property
     def volume_vph(self) -> float:
@@ -109,6 +113,9 @@ class Approach(Record, frozen=True, kw_only=True):
     length_m: Annotated[float, Meta(ge=10, le=20_000)]  # centre to centre
     speed_mps: Annotated[float, Meta(ge=2, le=45)]
     stop_line_m: Annotated[float, Meta(ge=0, le=100)] = 15.0  # from the centre of the node
+    # Where the street bends: the middle of its leftmost through lane, from the stop line back.
+    path_m: Annotated[tuple[tuple[Coordinate, Coordinate], ...], Meta(max_length=200)] = ()
+    sumo_edges: tuple[str, ...] = ()  # from the stop line back
     lane_groups: Annotated[tuple[LaneGroup, ...], Meta(min_length=1)]  # left to right
 
     @property
@@ -144,12 +151,14 @@ class Signal(Record, frozen=True, kw_only=True):
     y_m: Coordinate
     other_nodes: tuple[Node, ...] = ()
     coordinated: bool = True  # False: the agency runs it free, and `plan` holds its maximum times
+    pretimed: bool = False  # under a plan with a cycle, each phase gets its whole split, called or not
     control: Control = "adaptive"
     # The controller returns to an earlier phase of a barrier group only by way of all red or the cross street.
     backup_prevention: bool | None = None  # None: unknown
     plan: Plan
     phases: Annotated[tuple[Phase, ...], Meta(min_length=1)]
     approaches: Annotated[tuple[Approach, ...], Meta(min_length=1)]
+    sumo: SumoSignal | None = None
 
     @property
     def nodes(self) -> tuple[Node, ...]:
@@ -196,6 +205,7 @@ class Corridor(Record, frozen=True, kw_only=True):
     name: str = ""
     latitude_deg: Annotated[float, Meta(ge=-85, le=85)] = 0.0  # of the origin, WGS-84
     longitude_deg: Annotated[float, Meta(ge=-180, le=180)] = 0.0
+    sumo: SumoScenario | None = None  # the bench then runs that scenario, in place of streets of its own
     # None: `signals` are one arterial, in street order. Otherwise they are a network, in any order.
     arterials: Annotated[tuple[Arterial, ...], Meta(max_length=MAX_SIGNALS)] | None = None
     signals: Annotated[tuple[Signal, ...], Meta(min_length=1, max_length=MAX_SIGNALS)]

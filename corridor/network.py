@@ -94,7 +94,9 @@ def _along(corridor: Corridor, arterial: Arterial) -> dict[Key, int]:
 def with_format(corridor: Corridor) -> Corridor:
     """Marked with the oldest format that can hold it."""
     plain = corridor.arterials is None and all(
-        signal.control == "adaptive" and all(each.in_step_with is None for each in signal.approaches)
+        signal.control == "adaptive"
+        and not (signal.pretimed or signal.sumo)
+        and all(each.in_step_with is None and not each.path_m for each in signal.approaches)
         for signal in corridor.signals
     )
     return structs.replace(corridor, format=FORMAT_VERSION if plain else NETWORK_FORMAT)

@@ -107,7 +107,13 @@ def file_geometry(corridor: Corridor, signal: Signal, origin: LocalPlane | None 
     for approach in signal.approaches:
         stop = moved(centres[signal.node_of(approach)], approach.heading_deg, -approach.stop_line_m)
         lanes = [LaneLine(place, *lane) for place, lane in enumerate(approach_lanes(approach))]
-        lines.append(ApproachLine(approach, (stop, moved(stop, approach.heading_deg, -RANGE_M)), lanes))
+        points = [stop, moved(stop, approach.heading_deg, -RANGE_M)]
+        if approach.path_m:
+            points = [(x_m - east_m, y_m - north_m) for x_m, y_m in approach.path_m]
+            through = [group.main_movement.turn == "through" for group in approach.lane_groups]
+            spine = max(lanes, key=lambda lane: (lane.length_m, through[lane.group]))
+            lanes = [lane._replace(right_m=lane.right_m - spine.right_m) for lane in lanes]
+        lines.append(ApproachLine(approach, points, lanes))
     return Geometry(origin or LocalPlane(corridor.latitude_deg, corridor.longitude_deg), lines)
 
 

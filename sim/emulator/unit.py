@@ -275,6 +275,7 @@ class Unit:
         self._max_recall = options[PhaseOption.MAX_RECALL] | pattern.mask(
             SplitMode.MAX_RECALL, both, SplitMode.NON_ACTUATED
         )
+        self._max_recall |= phase_mask(phases) if pattern.plan and self.signal.pretimed else 0
         self._recall = self._max_recall | options[PhaseOption.MIN_RECALL] | pattern.mask(SplitMode.MIN_RECALL)
         self._omit = phase_mask(phases) & ~options[PhaseOption.ENABLED] | pattern.mask(SplitMode.OMITTED)
         inputs.ped_recall = walking & (
