@@ -18,6 +18,7 @@ from protocols.messages.parts import (
     Text,
     TimedPlan,
 )
+from protocols.messages.priority import MAX_REQUESTS, PriorityRequest
 
 
 class EdgeAlarm(Part, frozen=True, kw_only=True):
@@ -48,6 +49,7 @@ class Status(FromEdge, frozen=True, kw_only=True):
     sensing: SensingHealth = SensingHealth()
     observed: Observed | None = None  # None from an older edge, and before the first poll
     alarms: Annotated[tuple[EdgeAlarm, ...], Meta(max_length=32)] = ()
+    requests: Annotated[tuple[PriorityRequest, ...], Meta(max_length=MAX_REQUESTS)] = ()  # lately ended
     max_greens_s: dict[
         PhaseNumber, Seconds
     ] = {}  # only where the controller would cut a longer planned green
