@@ -77,7 +77,7 @@ def _finish(summaries: Sequence[dict[str, Any]], out: Path) -> None:
 
 def print_summary(summary: dict[str, Any], out: Path) -> None:
     """Raises InputError after printing if the run was not safe."""
-    from sim.bench.summary import MEASURES, STREETS, change_text, figure_text
+    from sim.bench.summary import STREETS, change_text, figure_text, measures
 
     before, after, built = summary["baseline"], summary["adaptive"], summary.get("as_built")
     rows = []
@@ -86,7 +86,7 @@ def print_summary(summary: dict[str, Any], out: Path) -> None:
         rows.append([f"{street.capitalize()} delay, s", f"{before[key]:.1f}"])
         for each in filter(None, (summary, built)):
             rows[-1] += f"{each['adaptive'][key]:.1f}", change_text(each, street)
-    for name, read in MEASURES.items():
+    for name, read in measures(before).items():
         rows.append([name, figure_text(read(before))])
         for each in filter(None, (summary, built)):
             rows[-1] += figure_text(read(each["adaptive"])), ""

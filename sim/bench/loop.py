@@ -17,6 +17,7 @@ from msgspec import structs
 
 from coordinator.optimizer.retime import retime
 from corridor.model import Signal
+from corridor.network import lines
 from corridor.rules import yellow_traps
 from protocols.eventlog import EventLog
 from sim.bench.cabinet import Cabinet, EmulatedCabinet, HardwareCabinet
@@ -45,14 +46,14 @@ def _programmed(spec: RunSpec) -> Sequence[Signal]:
     """The signals, with the plans that their controllers hold."""
     signals = [installed(signal, spec.failures) for signal in spec.scenario.corridor.signals]
     if spec.arm == "free":
-        return [fully_actuated(signal) for signal in signals]
+        return [fully_actuated(signal) if signal.control == "adaptive" else signal for signal in signals]
     if spec.arm.startswith("max-pressure"):
-        return [structs.replace(signal, coordinated=False) for signal in signals]
+        return [structs.replace(s, coordinated=False) if s.control == "adaptive" else s for s in signals]
     if spec.arm != "retimed":
         return signals
     plans = spec.plans or [each.plan for each in retime(spec.scenario.told(), spec.tuning).corridor.signals]
     return [
-        structs.replace(signal, plan=plan, coordinated=True)
+        structs.replace(signal, plan=plan, coordinated=True) if signal.control == "adaptive" else signal
         for signal, plan in zip(signals, plans, strict=True)
     ]
 
@@ -60,7 +61,7 @@ def _programmed(spec: RunSpec) -> Sequence[Signal]:
 def _agency_traps(spec: RunSpec, signal_id: int) -> set[str]:
     """The lane groups that the file's own plan traps. In the baseline it is the only plan there is."""
     signal = spec.scenario.corridor.signal(signal_id)
-    if spec.arm == "baseline":
+    if spec.arm == "baseline" or signal.control == "agency":
         return {group.id for _, group in signal.lane_groups()}
     return yellow_traps(signal, signal.plan.sequence, backing_up=not signal.coordinated)
 
@@ -94,7 +95,7 @@ class Bench:
         self._stack = AsyncExitStack()
         self._fault: FaultInjector | None = None
         self._pressure: MaxPressure | None = None
-        self._tracer: Tracer | None = None
+        self._tracers: list[Tracer] = []
         self._queues: list[QueueReading] = []
         self._began_s = time.process_time()
 
@@ -125,19 +126,26 @@ class Bench:
             await cabinet.open(stack)
             self.cabinets[signal.id] = cabinet
         if self.system:
-            await self.system.open(self.cabinets, stack)
+            await self.system.open(self._ours(), stack)
             stack.push_async_callback(self.system.stop)
         if spec.fault and (self.system or (self.cabinets and spec.fault in FAULTS_OF_BOTH_ARMS)):
-            self._fault = FaultInjector(spec, self.cabinets, self.system)
+            self._fault = FaultInjector(spec, self._ours(), self.system)
         if spec.arm.startswith("max-pressure"):
-            self._pressure = MaxPressure([each.controller for each in self._emulated()], self._pressures)
+            self._pressure = MaxPressure(
+                [each.controller for each in self._emulated() if each.signal.control == "adaptive"],
+                self._pressures,
+            )
         if spec.record and self.cabinets:
-            self._tracer = Tracer(scenario, self.traffic)
+            self._tracers = [Tracer(scenario, self.traffic, line) for line in lines(scenario.corridor)]
 
     def _pressures(self, time_s: int) -> Pressures:
         if self.system is None:
             return true_pressures(self.traffic)
         return estimated_pressures((edge.agent for edge in self.system.edges.values() if edge.agent), time_s)
+
+    def _ours(self) -> dict[int, Cabinet]:
+        """The others have no edge agent, and run the agency's plan in every arm."""
+        return {key: each for key, each in self.cabinets.items() if each.signal.control != "agency"}
 
     def _emulated(self) -> list[EmulatedCabinet]:
         return [each for each in self.cabinets.values() if isinstance(each, EmulatedCabinet)]
@@ -172,14 +180,14 @@ class Bench:
                 self._read_queues(self.system, time_s)
         if self._pressure:
             self._pressure.step(time_s)
-        if self._tracer:
-            self._tracer.step(time_s, {key: each.shown for key, each in cabinets.items()})
+        for tracer in self._tracers:
+            tracer.step(time_s, {key: each.shown for key, each in cabinets.items()})
 
     def _read_queues(self, system: AdaptiveSystem, time_s: int) -> None:
         for signal_id, groups in self._red_ends.step(
             {key: each.shown for key, each in self.cabinets.items()}
         ):
-            if agent := system.edges[signal_id].agent:
+            if (edge := system.edges.get(signal_id)) and (agent := edge.agent):
                 standing = agent.estimator.standing_veh(_STANDING_HORIZON_S)
                 self._queues += [
                     QueueReading(
@@ -206,7 +214,7 @@ class Bench:
             greens={key: each.greens for key, each in self.cabinets.items() if self.spec.record},
             mean_greens_s=greens_s,
             control=await self._control_result(self.system) if self.system else None,
-            trace=self._tracer.trace() if self._tracer else None,
+            traces=[tracer.trace() for tracer in self._tracers],
             cpu_s=time.process_time() - self._began_s,
         )
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 import libsumo
 
 from corridor.arterial import direction, forward_deg, stations_m, through_phases
-from corridor.model import LaneGroup
+from corridor.model import Corridor, LaneGroup
 from corridor.plan import phase_mask
 from sim.bench.result import Trace
 from sim.scenario import Scenario
@@ -46,24 +46,22 @@ class RedEnds:
 
 
 class Tracer:
-    """Records the arterial in the middle of the measured time."""
+    """Records one arterial, as `corridor.network.lines` gives it, in the middle of the measured time."""
 
-    def __init__(self, scenario: Scenario, traffic: Traffic) -> None:
-        corridor, length_s = scenario.corridor, min(TRACE_S, scenario.measured_s)
+    def __init__(self, scenario: Scenario, traffic: Traffic, corridor: Corridor) -> None:
+        length_s = min(TRACE_S, scenario.measured_s)
         start_s = scenario.measured_from_s + (scenario.measured_s - length_s) // 2
         self._trace = Trace(start_s=start_s, length_s=length_s)
         self._traffic, self._stations_m = traffic, stations_m(corridor)
         self._masks = {
             s.id: [phase_mask(through_phases(corridor, s, way)) for way in (1, -1)] for s in corridor.signals
         }
+        roads = {(road.signal.id, road.approach.id): road for road in traffic.streets.roads}
         self._roads = [
-            (
-                road,
-                direction(corridor, road.signal, road.approach),
-                math.radians(forward_deg(corridor, road.signal)),
-            )
-            for road in traffic.streets.roads
-            if road.approach.major
+            (roads[s.id, each.id], direction(corridor, s, each), math.radians(forward_deg(corridor, s)))
+            for s in corridor.signals
+            for each in s.approaches
+            if each.major
         ]
         self._points: dict[tuple[str, int], list[tuple[int, float]]] = {}
 
@@ -71,10 +69,9 @@ class Tracer:
         trace, elapsed_s = self._trace, time_s - self._trace.start_s
         if not 0 <= elapsed_s < trace.length_s:
             return
-        for signal_id, now in shown.items():
-            forward, backward = (
-                "G" if now.green & m else "y" if now.yellow & m else "r" for m in self._masks[signal_id]
-            )
+        for signal_id, masks in self._masks.items():
+            now = shown[signal_id]
+            forward, backward = ("G" if now.green & m else "y" if now.yellow & m else "r" for m in masks)
             so_far = trace.colours.get(signal_id, ("", ""))
             trace.colours[signal_id] = so_far[0] + forward, so_far[1] + backward
         for road, way, angle in self._roads if elapsed_s % _TRACE_STEP_S == 0 else ():

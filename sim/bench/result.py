@@ -67,4 +67,4 @@ class RunResult(Struct, frozen=True, kw_only=True):
     # By signal, if the run was recorded: the phase, start and end of each green that it showed.
     greens: dict[int, list[tuple[int, float, float]]] = {}
     control: ControlResult | None = None
-    trace: Trace | None = None
+    traces: list[Trace] = []  # if the run was recorded, one for each arterial

@@ -15,6 +15,7 @@ from sim.traffic.measures import by_movement, mean_delay_s
 
 FORMAT_VERSION = 1
 STREETS = {"major": True, "minor": False, "total": None}
+WAYS = ("forward", "backward")
 _WORST_MIN_PASSAGES = 10  # in a run; a mean of fewer says little
 # What the terminal and the report show of an arm's summary, beside its delay.
 MEASURES: dict[str, Callable[[dict[str, Any]], float | None]] = {
@@ -27,6 +28,20 @@ MEASURES: dict[str, Callable[[dict[str, Any]], float | None]] = {
     "Passages over 150 s": itemgetter("passages_over_150_s"),
     "Vehicles in a dilemma zone": itemgetter("dilemma_zone_vehicles"),
 }
+
+
+def measures(arm: dict[str, Any]) -> dict[str, Callable[[dict[str, Any]], float | None]]:
+    """MEASURES, with a network's end-to-end times given for each of its arterials."""
+
+    def reader(place: int, way: str) -> Callable[[dict[str, Any]], float | None]:
+        return lambda each: each["arterials"][place]["travel_time_s"][way]
+
+    own = {
+        f"{place + 1}. {each['name']}, {way}, s": reader(place, way)
+        for place, each in enumerate(arm["arterials"])
+        for way in WAYS
+    }
+    return {name: read for name, read in MEASURES.items() if not (own and name.startswith("End to"))} | own
 
 
 def figure_text(value: float | None) -> str:
@@ -72,10 +87,21 @@ def _worst_movement(results: Sequence[RunResult]) -> dict[str, Any] | None:
 def travel_times_s(results: Sequence[RunResult]) -> dict[str, float | None]:
     """None in a direction that no vehicle drove from end to end."""
     found = {}
-    for place, name in enumerate(("forward", "backward")):
+    for place, name in enumerate(WAYS):
         times_s = [time_s for each in results for time_s in each.traffic.end_to_end_s[place]]
         found[name] = round(fmean(times_s), 1) if times_s else None
     return found
+
+
+def arterial_times(results: Sequence[RunResult]) -> list[dict[str, Any]]:
+    """`travel_times_s` for each arterial of a network."""
+    rows = []
+    for same in zip(*(each.traffic.arterials for each in results), strict=True):
+        times_s = {way: [time_s for each in same for time_s in each.times_s(way)] for way in WAYS}
+        means_s = {way: round(fmean(each), 1) if each else None for way, each in times_s.items()}
+        counts = {way: len(each) for way, each in times_s.items()}
+        rows.append({"name": same[0].name, "travel_time_s": means_s, "vehicles": counts})
+    return rows
 
 
 def _movements(results: Sequence[RunResult]) -> list[dict[str, Any]]:
@@ -113,6 +139,7 @@ def arm_summary(results: Sequence[RunResult]) -> dict[str, Any]:
         "passages_over_150_s": sum(each.long_passages for each in runs),
         "trip_delay_s": round(fmean(each.trip_delay_s for each in runs), 2),
         "travel_time_s": travel_times_s(results),
+        "arterials": arterial_times(results),
         "worst_movement": _worst_movement(results),
         "movements": _movements(results),
     }

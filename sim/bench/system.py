@@ -93,7 +93,8 @@ class AdaptiveSystem:
         self.decisions: list[Decision] = []
         self.plans: list[PlanChange] = []
         self.radio_bytes = 0
-        self._roadside = Roadside(spec.scenario.corridor, spec.scenario.seed)
+        ours = tuple(each for each in spec.scenario.corridor.signals if each.control != "agency")
+        self._roadside = Roadside(structs.replace(spec.scenario.corridor, signals=ours), spec.scenario.seed)
         self._radio: socket.socket | None = None
 
     async def open(self, cabinets: Mapping[int, Cabinet], stack: AsyncExitStack) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from corridor.model import Corridor
+from corridor.network import lines
 from sim.bench.intervals import change_pct, estimate
 from sim.bench.result import RunResult
 from sim.bench.spec import RunSpec
@@ -12,6 +13,7 @@ from sim.bench.summary import STREETS, change_text, changes, delays_s, detectors
 from sim.report import page as parts
 from sim.report.chart import paired_bars
 from sim.report.diagrams import queue_scatter, signal_history, time_space
+from sim.report.network import network_section
 from sim.report.page import amount, change, columns, figure, legend, section, table, tag
 from sim.report.waits import findings, movements, verdict, waits
 from sim.traffic.measures import MovementResult, mean_delay_s
@@ -62,16 +64,23 @@ def _loops(summary: dict[str, Any], built: dict[str, Any]) -> Element:
 def details(spec: RunSpec, before: Results, after: Results) -> Iterator[Element]:
     """The diagrams show the first seed, which must have been recorded."""
     corridor, control = spec.scenario.corridor, after[0].control
+    if corridor.arterials is not None:
+        yield network_section(corridor, before, after)
     yield _delays(corridor, before, after)
     yield waits(before, after)
     yield movements(before, after)
-    traces = (("Baseline", before[0].trace), ("Adaptive", after[0].trace))
+    traces = [
+        (arm if corridor.arterials is None else f"{line.name}, {arm.lower()}", line, runs[0].traces[place])
+        for place, line in enumerate(lines(corridor))
+        for arm, runs in (("Baseline", before), ("Adaptive", after))
+        if runs[0].traces
+    ]
     yield section(
         "Time-space diagram",
         "Half of the arterial's vehicles on the first seed. A level line is a standing vehicle. "
         "At each signal, the lower band faces traffic going up the page.",
         legend(("s0", "up the page"), ("s1", "down the page")),
-        *(figure(name, time_space(corridor, trace)) for name, trace in traces if trace),
+        *(figure(name, time_space(line, trace)) for name, line, trace in traces),
     )
     if after[0].greens:
         yield signal_history(spec, before[0], after[0])

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 
 from sim.bench.harm import MOVEMENT_FLOW_VPH, MOVEMENT_LOSS_S, harms
 from sim.bench.result import RunResult
-from sim.bench.summary import MEASURES, arm_summary, figure_text
+from sim.bench.summary import arm_summary, figure_text, measures
 from sim.report.chart import Chart, exact_axis, value_axis
 from sim.report.page import Content, columns, figure, legend, section, table, tag
 from sim.traffic.measures import LONG_WAIT_S, SPREAD_STEP_S, SPREAD_STEPS, by_movement, mean_delay_s
@@ -32,7 +32,7 @@ def verdict(summary: dict[str, Any]) -> Element:
 
 def waits(before: Results, after: Results) -> Element:
     arms = [arm_summary(each) for each in (before, after)]
-    rows = ([name, *(figure_text(read(arm)) for arm in arms)] for name, read in MEASURES.items())
+    rows = ([name, *(figure_text(read(arm)) for arm in arms)] for name, read in measures(arms[0]).items())
     return section(
         "Waits and travel times",
         "A passage is one vehicle at one signal. Counts are totals over the seeds. End-to-end times are those "

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from corridor.arterial import direction
 from corridor.checks import sent_vph
+from corridor.network import Key, directions
 from sim.scenario import Scenario
 from sim.traffic.network import write_xml, xml
 from sim.traffic.streets import Road, Streets, Way
@@ -83,13 +83,22 @@ def _arrivals_s(chance: random.Random, rate_per_h: float, start_s: float, end_s:
         yield time_s
 
 
+def _heaviness(scenario: Scenario) -> dict[Key, int]:
+    """1 for the approaches of each arterial's heavier direction, and -1 for those of its lighter one."""
+    volumes_vph = {(s.id, a.id): a.volume_vph for s in scenario.corridor.signals for a in s.approaches}
+    found: dict[Key, int] = {}
+    for ways in directions(scenario.corridor):
+        heavier = 1 if sum(way * volumes_vph[key] for key, way in ways.items()) >= 0 else -1
+        found = {key: way * heavier for key, way in ways.items()} | found
+    return found
+
+
 def make_trips(scenario: Scenario, streets: Streets) -> list[Trip]:
     """Poisson arrivals. Where counts do not balance, the difference enters or leaves mid-block."""
     corridor = scenario.corridor
     ways = {id(road): [way for way in streets.ways if way.road is road] for road in streets.roads}
     sent = {id(road): sent_vph(corridor, road.signal, road.approach) for road in streets.roads}
-    directions = {id(road): direction(corridor, road.signal, road.approach) for road in streets.roads}
-    heavier = 1 if sum(directions[id(road)] * road.approach.volume_vph for road in streets.roads) >= 0 else -1
+    heaviness = _heaviness(scenario)
 
     def route(road: Road | None, chance: random.Random) -> Iterator[Way]:
         for _ in range(_MAX_SIGNALS_PER_TRIP):
@@ -107,7 +116,9 @@ def make_trips(scenario: Scenario, streets: Streets) -> list[Trip]:
         chance = random.Random(f"trips {scenario.seed} {index}")
         kinds, heavy = random.Random(f"kinds {scenario.seed} {index}"), heavy_share(scenario, road)
         for level in scenario.levels():
-            scale = {heavier: level.heavier, -heavier: level.lighter, 0: level.other}[directions[id(road)]]
+            scale = {1: level.heavier, -1: level.lighter, 0: level.other}[
+                heaviness.get((road.signal.id, road.approach.id), 0)
+            ]
             rate_vph = scale * (road.approach.volume_vph - sent[id(road)])
             for depart_s in _arrivals_s(chance, rate_vph, level.start_s, level.end_s):
                 speed_factor = 1 + SPEED_SPREAD * min(max(chance.gauss(), -2), 2)

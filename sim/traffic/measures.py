@@ -48,6 +48,17 @@ class CrossingResult(Struct, kw_only=True):
     longest_wait_s: int = 0
 
 
+class ArterialResult(Struct, kw_only=True):
+    """The time of each vehicle that drove all of an arterial, in the order of its signals or against it."""
+
+    name: str
+    forward_s: list[int] = []
+    backward_s: list[int] = []
+
+    def times_s(self, way: str) -> list[int]:
+        return self.forward_s if way == "forward" else self.backward_s
+
+
 class TrafficResult(Struct, frozen=True, kw_only=True):
     movements: list[MovementResult]
     crossings: list[CrossingResult]
@@ -58,6 +69,7 @@ class TrafficResult(Struct, frozen=True, kw_only=True):
     # From entering the arterial before one end to leaving it past the other, forward and backward.
     end_to_end_s: tuple[list[int], list[int]]
     watched: bool = True  # False where SUMO timed the signals: reds, yellows and walks are then unknown
+    arterials: list[ArterialResult] = []  # of a network, whose `end_to_end_s` is that of the first
 
     @property
     def ped_calls(self) -> int:

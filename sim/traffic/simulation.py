@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import libsumo
 
-from corridor.arterial import direction
 from sim.conditions import IMPERFECTIONS
 from sim.scenario import Scenario
 from sim.traffic import demand
 from sim.traffic.detectors import Detectors
+from sim.traffic.end_to_end import EndToEnd
 from sim.traffic.heads import link_states
-from sim.traffic.measures import SPREAD_STEP_S, SPREAD_STEPS, MovementResult, TrafficResult
+from sim.traffic.measures import SPREAD_STEP_S, SPREAD_STEPS, ArterialResult, MovementResult, TrafficResult
 from sim.traffic.network import build_loops, build_network, signal_links
 from sim.traffic.streets import Road, Streets, Way
 from sim.traffic.waits import Pedestrians, RedWaits
@@ -45,12 +45,13 @@ class TrafficStep(NamedTuple):
 class _Vehicle:
     """One that is in the network, with what it had lost and waited when it left the last junction."""
 
-    __slots__ = ("index", "lost_s", "measured", "trip", "waited_s")
+    __slots__ = ("gates_s", "index", "lost_s", "measured", "trip", "waited_s")
 
     def __init__(self, trip: demand.Trip, measured: bool, entry_wait_s: float) -> None:
         self.trip, self.measured, self.index = trip, measured, 0
         self.lost_s = -entry_wait_s
         self.waited_s = 0.0
+        self.gates_s = [int(trip.depart_s)]
 
 
 class Traffic:
@@ -93,10 +94,7 @@ class Traffic:
         )
         self._red_waits = RedWaits(streets, self._results, scenario.measured_from_s)
         self._spread = [0] * SPREAD_STEPS
-        self._end_to_end_s: dict[int, list[int]] = {1: [], -1: []}
-        self._directions = {
-            id(road): direction(scenario.corridor, road.signal, road.approach) for road in streets.roads
-        }
+        self._end_to_end = EndToEnd(scenario.corridor)
         self._teleports = 0
         network, routes = (
             build_network(streets, folder),
@@ -168,18 +166,8 @@ class Traffic:
             vehicle = vehicles.pop(name)
             self._pass_gate(name, vehicle, vehicle.trip.ways[-1].exit.id)
             self._connected.pop(name, None)
-            if vehicle.measured and (way := self._end_to_end(vehicle.trip.ways)):
-                self._end_to_end_s[way].append(elapsed_s - 1 - int(vehicle.trip.depart_s))
-
-    def _end_to_end(self, ways: tuple[Way, ...]) -> int:
-        """The direction of a trip along the whole arterial, or 0."""
-        signals, last = self._scenario.corridor.signals, ways[-1]
-        if len(ways) < len(signals) or len({way.road.signal.id for way in ways}) < len(signals):
-            return 0
-        turns = {each.turn for group in last.road.approach.lane_groups for each in group.movements}
-        directions = {self._directions[id(way.road)] for way in ways}
-        straight_on = last.movement.turn == "through" or "through" not in turns
-        return directions.pop() if len(directions) == 1 and straight_on else 0
+            if vehicle.measured:
+                self._end_to_end.add(vehicle.trip.ways, vehicle.gates_s)
 
     def _set_gap(self, name: str, vehicle: _Vehicle) -> None:
         tau_s = self._taus_s[id(vehicle.trip.ways[vehicle.index])] * vehicle.trip.headway_factor
@@ -192,6 +180,7 @@ class Traffic:
             self._results[id(ways[vehicle.index])].served += self.time_s > self._scenario.measured_from_s
             self._charge(name, vehicle)
             vehicle.index += 1
+            vehicle.gates_s.append(self.time_s - 1 - self._scenario.start_s)
         if vehicle.index < len(ways):
             self._set_gap(name, vehicle)
 
@@ -248,6 +237,8 @@ class Traffic:
                 self._note(trip.ways[0], self.time_s - self._scenario.start_s - int(trip.depart_s), True)
         self._red_waits.finish(self.time_s)
         libsumo.close()
+        arterials = self._end_to_end.results
+        first = arterials[0] if arterials else ArterialResult(name="")
         return TrafficResult(
             movements=list(self._results.values()),
             crossings=self._pedestrians.finish(self.time_s) if self._watched else [],
@@ -255,7 +246,8 @@ class Traffic:
             vehicles=sum(trip.depart_s >= self._warmup_s for trip in self.trips),
             teleports=self._teleports,
             spread=self._spread,
-            end_to_end_s=(self._end_to_end_s[1], self._end_to_end_s[-1]),
+            end_to_end_s=(first.forward_s, first.backward_s),
+            arterials=arterials if self._scenario.corridor.arterials else [],
             watched=self._watched,
         )
 
