@@ -14,6 +14,8 @@ class SolveError(Exception):
 
 
 class Solver(Protocol):
+    workers: int  # how many solves it runs at once
+
     async def start(self) -> None:
         """Returns once the workers are warm."""
 

@@ -6,6 +6,8 @@ try a task that crashes on one worker after another, with all the jobs that shar
 
 import asyncio
 import contextlib
+import math
+import time
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +19,7 @@ from coordinator.solvers.pool import WARM_UP_TIMEOUT_S, ProcessPool
 from corridor.errors import InputError
 
 CONNECT_TIMEOUT_S = 10.0
+_RECOUNT_S = 30.0  # Workers come and go.
 _PLUGIN = "tscs-pool"
 
 
@@ -46,6 +49,8 @@ async def _run_on_worker(function: Callable[[Any], object], job: object, timeout
 
 class DaskCluster:
     def __init__(self, scheduler: str, warm_up: Callable[[], object]) -> None:
+        self.workers = 0
+        self._counted_s = -math.inf
         self._scheduler = scheduler
         self._warm_up = warm_up
         self._client: Any = None
@@ -97,4 +102,7 @@ class DaskCluster:
             if self._prepared is not self._client.scheduler_comm:
                 await self._client.register_plugin(_PoolPlugin(self._warm_up))
                 self._prepared = self._client.scheduler_comm
+            if time.monotonic() - self._counted_s > _RECOUNT_S:
+                self.workers = sum((await self._client.nthreads()).values())
+                self._counted_s = time.monotonic()
             return self._client

@@ -56,7 +56,7 @@ class _Template(NamedTuple):
 
 class ProcessPool:
     def __init__(self, workers: int, warm_up: Callable[[], object]) -> None:
-        self._size = workers
+        self.workers = workers
         self._warm_up = warm_up
         self._places = asyncio.Semaphore(workers)
         self._processes = asyncio.Semaphore(workers + MAX_SLOW_JOBS)
@@ -64,7 +64,7 @@ class ProcessPool:
         self._template: asyncio.Task[_Template] | None = None
 
     async def start(self) -> None:
-        self._idle = [await self._fork() for _ in range(self._size)]
+        self._idle = [await self._fork() for _ in range(self.workers)]
 
     async def close(self) -> None:
         while self._idle:
@@ -100,7 +100,7 @@ class ProcessPool:
         keep = False
         try:
             result = await worker.call(function, (job,), timeout_s)
-            keep = len(self._idle) < self._size
+            keep = len(self._idle) < self.workers
             return result
         finally:
             if keep:

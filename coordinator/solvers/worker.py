@@ -49,17 +49,25 @@ def _work(channel: socket.socket) -> None:
         os._exit(0)
 
 
+def _reap(*_: object) -> None:
+    """Waiting for a worker adds its processor time to this process's account, where monitors find it."""
+    with contextlib.suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+
+
 def main() -> None:
     control = socket.socket(fileno=int(sys.argv[1]))
     control.setblocking(True)
     with contextlib.suppress(ConnectionError):
         control.sendall(_attempt(_receive(control)))
         gc.freeze()  # A collection in a worker would otherwise copy every page.
-        signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+        signal.signal(signal.SIGCHLD, _reap)
         while descriptors := socket.recv_fds(control, 1, 1)[1]:
             with socket.socket(fileno=descriptors[0]) as channel:
                 if os.fork() == 0:
                     control.close()
+                    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
                     _work(channel)
     # The pool is gone, perhaps by SIGKILL. This process leads a group that holds only its workers.
     os.killpg(os.getpid(), signal.SIGKILL)

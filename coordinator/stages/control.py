@@ -76,6 +76,7 @@ class CorridorControl:
         self._open: _OpenStage | None = None
         self._next: tuple[Stage, float] | None = None
         self._serial = 0
+        self.hurried = False  # the solvers are busy, so a wide search that can wait is left to a later stage
 
     def subscriptions(self) -> list[str]:
         return [messages.topic(kind, self.corridor.id) for kind in (Forecast, Status, StageCall)]
@@ -266,7 +267,9 @@ class CorridorControl:
             problem = structs.replace(problem, hold_coordination=moving)
         else:
             problem = structs.replace(problem, stage="joint")
-        return self.strategy.prepared(problem, self._budgets(problem), in_reserve=not self.keeps_cycle())
+        return self.strategy.prepared(
+            problem, self._budgets(problem), in_reserve=not self.keeps_cycle(), hurried=self.hurried
+        )
 
     def _state(self, signal: Signal, timing: TimedPlan, demand: Demand, *, free: bool) -> SignalState:
         status, scheme = self.statuses[signal.id], self.scheme_of(signal.id)

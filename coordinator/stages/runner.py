@@ -1,4 +1,8 @@
-"""Runs many corridors' control on one event loop, so that none waits for another."""
+"""Runs many corridors' control on one event loop, so that none waits for another.
+
+A wide search of cycles and offsets costs as much as ten ordinary stages, and at start every corridor wants one.
+So half of the workers may make them, for half of the time, and none begins while solves are queuing.
+"""
 
 import asyncio
 import math
@@ -20,7 +24,7 @@ from protocols.transport import Clock, Publication
 
 RIVAL_MEMORY_S = 300.0  # longer than the gap between two calls at the longest cycle
 _OWN_CALLS_KEPT = 8
-_COUNTERS = ("stages", "deadlines_missed", "bad_messages", "solves_failed", "faults")
+_COUNTERS = ("stages", "wide_searches", "deadlines_missed", "bad_messages", "solves_failed", "faults")
 
 log = structlog.get_logger()
 
@@ -53,6 +57,8 @@ class Runner:
         self._publish = publish
         self._on_decision = on_decision
         self._clock = clock
+        self._solving = 0
+        self._searches: list[tuple[float, float]] = []  # wide ones: their start, and the end of their rest
         for control in controls.values():
             control.counters.update(dict.fromkeys(_COUNTERS, 0))
 
@@ -118,7 +124,9 @@ class Runner:
                     yield Metric(f"tscs_coordinator_last_{n}_seconds", v, {"corridor": name}, h)
 
     def _step(self, corridor: _Corridor) -> None:
-        calls, job = corridor.control.tick(self._clock())
+        now_s = self._clock()
+        corridor.control.hurried = self._busy(now_s)
+        calls, job = corridor.control.tick(now_s)
         for call in calls:
             corridor.own_calls.append(call)
             self._publish(call)
@@ -126,6 +134,27 @@ class Runner:
             if corridor.solving is not None:
                 corridor.solving.cancel()  # Its stage is over.
             corridor.solving = asyncio.create_task(self._solve(corridor, job))
+            self._count(corridor.solving, job, corridor.control, now_s)
+
+    def _busy(self, now_s: float) -> bool:
+        workers = self._solver.workers
+        searching = sum(start_s <= now_s < end_s for start_s, end_s in self._searches)
+        return self._solving > workers or searching >= max(workers // 2, 1)
+
+    def _count(self, task: asyncio.Task[None], job: StageJob, control: CorridorControl, now_s: float) -> None:
+        wide = any(each.explore and each.stage != "minor" for each in job.problems)
+        self._solving += 1
+        if wide:
+            control.counters["wide_searches"] += 1
+            self._searches = [each for each in self._searches if each[1] > now_s] + [(now_s, math.inf)]
+
+        def ended(_: object) -> None:
+            self._solving -= 1
+            if wide:
+                self._searches.remove((now_s, math.inf))
+                self._searches.append((now_s, 2 * self._clock() - now_s))
+
+        task.add_done_callback(ended)
 
     async def _solve(self, corridor: _Corridor, job: StageJob) -> None:
         began_s = self._clock()

@@ -63,7 +63,9 @@ class Strategy:
             signal_id: self.corrections.corrected(signal_id, each) for signal_id, each in steadied.items()
         }
 
-    def prepared(self, problem: Problem, budgets: Sequence[int], *, in_reserve: bool) -> Problem:
+    def prepared(
+        self, problem: Problem, budgets: Sequence[int], *, in_reserve: bool, hurried: bool = False
+    ) -> Problem:
         """With smaller steps where the model has proved wrong, and a wide search only where one can be used.
 
         A plan is `in_reserve` when the edges keep no cycle, and follow it only if their sensing fails.
@@ -78,6 +80,7 @@ class Strategy:
             )
         explored_s = self._explored_s.get(_members(problem), -math.inf)
         due = not 0 <= now_s - explored_s < EXPLORE_EVERY_S * (RESERVE_PATIENCE if in_reserve else 1)
+        due = due and not hurried
         usable = not self.review.paused(now_s) and (
             not budgets or self._may_download(problem, budgets, now_s)
         )

@@ -2,6 +2,7 @@
 
 import asyncio
 
+import pytest
 from msgspec import structs
 
 from coordinator.optimizer.tuning import Tuning
@@ -17,9 +18,9 @@ NAMES = ("sound", "slow", "failing")
 
 
 class City:
-    def __init__(self):
-        self.now_s, self.sent, self.decisions = 1e9, [], []
-        self.controls = {name: CorridorControl(self._street(name), Tuning(), "main") for name in NAMES}
+    def __init__(self, names=NAMES, workers=8):
+        self.now_s, self.sent, self.decisions, self.workers = 1e9, [], [], workers
+        self.controls = {name: CorridorControl(self._street(name), Tuning(), "main") for name in names}
         self.runner = Runner(
             "main", self.controls, self, self.sent.append, self.decisions.append, lambda: self.now_s
         )
@@ -74,3 +75,17 @@ async def test_a_second_coordinator_is_an_alarm_even_under_our_own_name():
     await city.live(310)
     await city.runner.close()
     assert list(city.runner.problems_of("sound")) == []
+
+
+@pytest.mark.parametrize(("workers", "at_once"), [(2, 1), (8, 4)])
+async def test_corridors_take_turns_at_a_wide_search_and_all_get_their_plans(workers, at_once):
+    city = City(tuple("abcd"), workers)
+
+    def counts(name):
+        return [each.counters[name] for each in city.controls.values()]
+
+    await city.live(2)
+    assert counts("stages") == [1] * 4 and sum(counts("wide_searches")) == at_once
+    await city.live(400)
+    await city.runner.close()
+    assert counts("wide_searches") == [1] * 4 and not any(counts("deadlines_missed"))
