@@ -2,7 +2,7 @@
 
 What has left is spread over a range of travel times. What has yet to leave is taken from the upstream signal's
 plan, if it sends one. Otherwise it is guessed: for a few seconds that signal goes on as it is, and after that it
-does what it did a cycle ago, as far as it has been doing so.
+does what it did in the last few cycles, as far as it has been doing so.
 """
 
 import functools
@@ -59,7 +59,7 @@ class UpstreamFeed:
         self._heard_s = 0  # of unbroken reports
         self._usual_s, self._usual = 0, np.full(2 * AHEAD_S, self._flow_per_s)  # to leave from then on
         self._arrivals: deque[tuple[int, float]] = deque(maxlen=HISTORY_S // 3)
-        self._repeats = np.array([0.0, 1e-3])  # regression of one cycle on the one before: products, squares
+        self._repeats = np.array([0.0, 1e-3])  # regression of a cycle on those before: products, squares
         self._errors = np.zeros(len(_PACES))
         self._trials: np.ndarray | None = None
 
@@ -165,13 +165,12 @@ class UpstreamFeed:
         span_s = min(self._heard_s, HISTORY_S) // cycle_s * cycle_s
         left = self._left[self._end - HISTORY_S : self._end]
         self._flow_per_s = max(float(left[-span_s:].sum()) / span_s, 0.01)
-        swing = np.convolve(left[-3 * cycle_s :] - self._flow_per_s, _SMOOTHING, "same")
-        before = (swing[:cycle_s] + swing[cycle_s:-cycle_s]) / 2
-        self._repeats = self._repeats * _REPEAT_MEMORY + (before @ swing[-cycle_s:], before @ before + 1e-3)
-        weight = min(max(self._repeats.item(0) / self._repeats.item(1), 0.0), 1.0)
-        cycle = (left[-cycle_s:] + left[-2 * cycle_s : -cycle_s]) * (weight / 2) + self._flow_per_s * (
-            1 - weight
-        )
+        swing = np.convolve(left[-span_s:] - self._flow_per_s, _SMOOTHING, "same").reshape(-1, cycle_s)
+        before = swing[:-1].mean(axis=0)
+        self._repeats = self._repeats * _REPEAT_MEMORY + (before @ swing[-1], before @ before + 1e-3)
+        # The root, as chance lowers the regression, but does not move a platoon into the red upstream.
+        weight = math.sqrt(min(max(self._repeats.item(0) / self._repeats.item(1), 0.0), 1.0))
+        cycle = left[-span_s:].reshape(-1, cycle_s).mean(axis=0) * weight + self._flow_per_s * (1 - weight)
         self._usual_s = self._end_s - cycle_s
         self._usual = np.concatenate((cycle,) * ((2 * AHEAD_S + _STALE_S) // cycle_s + 2))
         arrivals = np.zeros(cycle_s)
