@@ -1,8 +1,9 @@
 """One JSON object per line on standard error, from our code and from libraries alike."""
 
+import contextlib
 import logging
 import sys
-from typing import Literal
+from typing import Literal, TextIO, cast
 
 import structlog
 from structlog.typing import EventDict, Processor
@@ -26,6 +27,18 @@ def _blank(_logger: object, _method: str, event: EventDict) -> EventDict:
     return {key: _blanked(value) for key, value in event.items()}
 
 
+class _Stderr:
+    """A line that cannot be written is dropped, so that a full disk stops neither control nor an order."""
+
+    def write(self, text: str) -> None:
+        with contextlib.suppress(OSError):
+            sys.stderr.write(text)
+
+    def flush(self) -> None:
+        with contextlib.suppress(OSError):
+            sys.stderr.flush()
+
+
 def configure_logging(level: LogLevel = "info") -> None:
     """Libraries never log below a warning: their debugging output shows whole packets."""
     steps: list[Processor] = [
@@ -34,11 +47,12 @@ def configure_logging(level: LogLevel = "info") -> None:
         structlog.processors.format_exc_info,
     ]
     output: list[Processor] = [_blank, structlog.processors.JSONRenderer()]
+    stream = cast(TextIO, _Stderr())
     threshold = logging.getLevelNamesMapping()[level.upper()]
     structlog.configure(
         processors=[structlog.contextvars.merge_contextvars, *steps, *output],
         wrapper_class=structlog.make_filtering_bound_logger(threshold),
-        logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
+        logger_factory=lambda *_: structlog.WriteLogger(stream),
     )
     formatter = structlog.stdlib.ProcessorFormatter(
         foreign_pre_chain=[structlog.stdlib.add_logger_name, *steps],

@@ -1,4 +1,5 @@
 import asyncio
+import io
 import json
 import logging
 import math
@@ -229,3 +230,15 @@ async def test_a_failing_job_stops_the_service_with_its_error():
     async with Service("test", ServiceSettings()) as service:
         with pytest.raises(InputError, match="bad"):
             await service.run(asyncio.Event().wait(), failing())
+
+
+def test_a_full_disk_costs_a_line_of_the_log_and_nothing_else(json_logs, monkeypatch):
+    lines = json_logs("info")
+    with (
+        monkeypatch.context() as patch,
+        io.TextIOWrapper(io.FileIO("/dev/full", "w"), write_through=True) as full,
+    ):
+        patch.setattr("sys.stderr", full)
+        structlog.get_logger().info("lost")
+    structlog.get_logger().info("kept")
+    assert [each["event"] for each in lines()] == ["kept"]
