@@ -6,6 +6,8 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import AsyncExitStack
 
+import structlog
+
 from coordinator.console.server import open_console
 from coordinator.operations.alarms import Condition, disk_conditions
 from coordinator.operations.history import History
@@ -26,6 +28,9 @@ from protocols.transport import Publication
 HISTORY_FILE = "history.sqlite"
 _TICKS_PER_S = 4
 _BROKER_HOLD_S = 20.0
+_ARROWS = "arrows are omitted only by an edge with holds = true; elsewhere every called arrow is served"
+
+log = structlog.get_logger()
 
 
 def _solver(settings: SolverSettings) -> Solver:
@@ -48,6 +53,9 @@ async def serve(centre: Centre) -> None:
     settings, folder = centre.settings, centre.folder
     configure_logging(settings.service.log_level)
     controls = {name: CorridorControl(*each, settings.id) for name, each in centre.corridors.items()}
+    for name, (_, tuning) in centre.corridors.items():
+        if tuning.omit_arrows:
+            log.warning("setting_not_honoured", corridor=name, setting="omit_arrows", cause=_ARROWS)
     topics = [topic for control in controls.values() for topic in control.subscriptions()]
 
     def deliver(publication: Publication) -> None:

@@ -72,7 +72,8 @@ async def _direct(request: web.Request) -> web.Response:
 
     def change(old: StandingOrders) -> StandingOrders:
         if order.directive and order.minutes:
-            ids = [each.id for each in corridor.signals] if order.signal is None else [order.signal]
+            timed = [each.id for each in corridor.signals if each.control == "adaptive"]
+            ids = timed if order.signal is None else [order.signal]
             return old.for_a_time(
                 ids, TimedOrder(directive=order.directive, until_s=now_s + 60 * order.minutes)
             )

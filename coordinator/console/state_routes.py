@@ -55,10 +55,10 @@ async def _live(request: web.Request) -> web.Response:
 
 
 def _table(request: web.Request) -> Table:
-    return "plans" if request.match_info["table"] == "plans" else "events"
+    return next(name for name in COLUMNS if name == request.match_info["table"])
 
 
-@routes.get(CORRIDOR + "/{table:plans|events}")
+@routes.get(CORRIDOR + "/{table:plans|events|requests}")
 async def _rows(request: web.Request) -> web.Response:
     (supervisor, name), table = corridor_of(request), _table(request)
     limit, before_id, signal = (number(request, key) for key in ("limit", "before_id", "signal"))
@@ -68,7 +68,7 @@ async def _rows(request: web.Request) -> web.Response:
     )
 
 
-@routes.get(CORRIDOR + "/{table:plans|events}.csv")
+@routes.get(CORRIDOR + "/{table:plans|events|requests}.csv")
 async def _csv(request: web.Request) -> web.StreamResponse:
     (supervisor, name), table = corridor_of(request), _table(request)
     response = await begin_csv(request, f"{name}-{table}", [("time_utc", *COLUMNS[table])])

@@ -5,16 +5,21 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from coordinator.operations.recorder import GUIDED
+from coordinator.operations.recorder import GUIDED, Recorder
 from coordinator.operations.rows import Alarm
 from coordinator.operations.supervision import Supervisor
 from coordinator.operations.timeline import fits
 from corridor.arterial import stations_m, through_phases
 from corridor.geo import LocalPlane
-from corridor.model import Signal
+from corridor.model import Corridor, Signal
+from corridor.network import lines, neighbours
 from corridor.plan import Plan, split_starts_s
 
 STALE_FORECAST_S = 300.0  # longer than any cycle
+_UNHEARD = {
+    False: ("silent", "no status from the edge agent"),
+    True: ("agency", "the corridor file leaves it to the agency, so it has no edge agent"),
+}
 
 Json = dict[str, Any]
 
@@ -38,13 +43,16 @@ def _state(supervisor: Supervisor, name: str, signal: Signal, now_s: float) -> J
     status, scheme = recorder.status(signal.id, now_s), recorder.control.scheme_of(signal.id)
     guided = status is not None and status.mode == "adaptive" and scheme in GUIDED
     silence_s = recorder.control.silence_s(signal.id, now_s)
+    mode, reason = (status.mode, recorder.reason(status)) if status else _UNHEARD[signal.control == "agency"]
+    directive = recorder.control.orders.directives.get(signal.id, supervisor.default)
     return {
         "id": signal.id,
         "name": signal.name,
-        "mode": status.mode if status else "silent",
-        "reason": recorder.reason(status) if status else "no status from the edge agent",
+        "control": signal.control,
+        "mode": mode,
+        "reason": reason,
         "delivery": status.delivery if status else None,
-        "directive": recorder.control.orders.directives.get(signal.id, supervisor.default),
+        "directive": directive if signal.control == "adaptive" else "agency",
         "scheme": scheme,
         "cycle_s": status.running.plan.cycle_s if status and status.running else None,
         "keeps_cycle": not (guided and scheme == "cycle-free"),
@@ -103,7 +111,16 @@ def map_view(supervisor: Supervisor) -> list[Json]:
                 )
             shown = {key: state[key] for key in ("id", "name", "mode", "alarm_count")}
             signals.append(shown | {"x_m": round(x_m), "y_m": round(y_m)})
-        found.append({"id": corridor.id, "name": glance["name"], "located": located, "signals": signals})
+        links = [(a, b) for a, others in neighbours(corridor.signals).items() for b in others if a < b]
+        found.append(
+            {
+                "id": corridor.id,
+                "name": glance["name"],
+                "located": located,
+                "signals": signals,
+                "links": links,
+            }
+        )
     return found
 
 
@@ -125,26 +142,40 @@ def _queues(supervisor: Supervisor, name: str, signal: Signal) -> Json:
     return {"approaches": approaches, "forecast_time_s": forecast.time_s if forecast else None}
 
 
+def _arterial(recorder: Recorder, line: Corridor) -> Json:
+    """What one time-space diagram needs."""
+    stations, rows = stations_m(line), []
+    for signal in line.signals:
+        timeline = recorder.timelines[signal.id]
+        row: Json = {"id": signal.id, "station_m": round(stations[signal.id])}
+        for key, way in (("forward", 1), ("backward", -1)):
+            phases = through_phases(line, signal, way)
+            row[f"{key}_greens"] = timeline.greens(phases)
+            row[f"{key}_planned"] = timeline.planned(phases, signal.phase_table())
+        rows.append(row)
+    speeds_mps = [a.speed_mps for signal in line.signals for a in signal.approaches if a.major]
+    speed_mps = round(sum(speeds_mps) / len(speeds_mps), 1) if speeds_mps else None
+    return {"name": line.name, "speed_mps": speed_mps, "signals": rows}
+
+
 def corridor_view(supervisor: Supervisor, name: str) -> Json:
     recorder, (view,) = supervisor.recorders[name], glances(supervisor, [name])
     corridor, last = recorder.control.corridor, recorder.last
-    stations = stations_m(corridor)
+    arterials = [_arterial(recorder, line) for line in lines(corridor)]
+    on_first = {row["id"]: row for each in reversed(arterials) for row in each["signals"]}
+    on_none = {"station_m": None, "forward_greens": [], "backward_greens": []}
     for signal, state in zip(corridor.signals, view["signals"], strict=True):
         timeline, status = recorder.timelines[signal.id], recorder.control.statuses.get(signal.id)
         state |= _queues(supervisor, name, signal) | {
-            "station_m": round(stations[signal.id]),
             "status_time_s": status.time_s if status else None,
             "seen": timeline.seen,
         }
-        for key, way in (("forward", 1), ("backward", -1)):
-            phases = through_phases(corridor, signal, way)
-            state[f"{key}_greens"] = timeline.greens(phases)
-            state[f"{key}_planned"] = timeline.planned(phases, signal.phase_table())
-    speeds_mps = [a.speed_mps for signal in corridor.signals for a in signal.approaches if a.major]
+        state |= {key: on_first.get(signal.id, on_none)[key] for key in on_none}
     return view | {
         "time_s": supervisor.clock(),
         "local_time": supervisor.local_time().isoformat(timespec="seconds"),
-        "speed_mps": round(sum(speeds_mps) / len(speeds_mps), 1) if speeds_mps else None,
+        "speed_mps": arterials[0]["speed_mps"] if arterials else None,
+        "arterials": arterials,
         "orders": supervisor.orders(name),
         "orders_stored": supervisor.stored(name),
         "default_directive": supervisor.default,

@@ -200,6 +200,7 @@ class History:
         limits = (
             ("plans", "time_s", before_s),
             ("events", "time_s", before_s),
+            ("requests", "time_s", before_s),
             ("alarms", "cleared_s", before_s),
             ("greens", "time_s", greens_before_s),
         )

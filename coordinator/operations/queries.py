@@ -94,5 +94,5 @@ async def report(supervisor: Supervisor, name: str, trial: Trial) -> Report:
         (period, signal_id): dict(zip(AMOUNTS, amounts, strict=True))
         for period, signal_id, *amounts in await supervisor.history.select(query, name, trial.start_s)
     }
-    signals = len(supervisor.recorders[name].control.corridor.signals)
+    signals = len(supervisor.recorders[name].with_edges)
     return await asyncio.to_thread(compare, trial, periods, signals, supervisor.clock())

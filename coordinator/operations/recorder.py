@@ -5,16 +5,15 @@ from collections.abc import Iterator
 
 import msgspec
 
-from coordinator.operations.rows import Entry, EventRow, Outcome, PlanRow
+from coordinator.operations.rows import Entry, EventRow, Outcome, PlanRow, RequestRow
 from coordinator.operations.timeline import Timeline
 from coordinator.stages.control import SILENT_S, CorridorControl
 from coordinator.stages.decisions import Decision
 from protocols.messages import Scheme, Status, TimedPlan
 
-GUIDED: tuple[Scheme, ...] = (
-    "in-step",
-    "cycle-free",
-)  # the edge times each green, so no plan is run as it stands
+# In these the edge times each green, so no plan is run as it stands.
+GUIDED: tuple[Scheme, ...] = ("in-step", "cycle-free")
+_RUNNING_PLAN = "running the coordinator's plan"
 
 
 def describe_change(before: TimedPlan, after: TimedPlan) -> str:
@@ -39,20 +38,24 @@ def describe_change(before: TimedPlan, after: TimedPlan) -> str:
 class Recorder:
     def __init__(self, control: CorridorControl) -> None:
         self.control = control
+        self.with_edges = [each.id for each in control.corridor.signals if each.control != "agency"]
         self.timelines = {signal.id: Timeline() for signal in control.corridor.signals}
         self.last: Decision | None = None
         self._seen: dict[int, Status] = {}
         self._said: dict[int, str] = {}
         self._awaited: dict[int, int] = {}  # by signal: the serial of the last new plan, until it is answered
         self._listed: dict[int, tuple[TimedPlan, bool, Scheme]] = {}
-        self._handed_back: dict[
-            int, str
-        ] = {}  # by signal: why the coordinator itself chose the agency's plan
+        self._handed_back: dict[int, str] = {}  # by signal: why the coordinator chose the agency's plan
 
     def reason(self, status: Status) -> str:
         """An edge cannot tell the operator's choice of the agency's plan from the coordinator's."""
-        ours = self._handed_back.get(status.signal) if status.mode == "manual" and status.available else None
-        return ours or status.reason
+        if status.reason == _RUNNING_PLAN and self.control.scheme_of(status.signal) in GUIDED:
+            return "timing its own greens, with the coordinator's plan as a guide"
+        if status.mode != "manual" or not status.available:
+            return status.reason
+        if self.control.corridor.signal(status.signal).control == "pinned":
+            return "the corridor file pins it to the agency's plan"
+        return self._handed_back.get(status.signal) or status.reason
 
     def on_decision(self, decision: Decision) -> Iterator[Entry]:
         """An order that only renews the plan before it makes no entry."""
@@ -108,8 +111,12 @@ class Recorder:
             if words != self._said.get(signal_id):
                 self._said[signal_id] = words
                 yield EventRow(name, now_s, signal_id, "", words)
-            if status is self._seen.get(signal_id):
+            if status is (before := self._seen.get(signal_id)):
                 continue
+            for request in status.requests:
+                if before is None or request not in before.requests:
+                    named = {key: getattr(request, key) for key in RequestRow._fields[3:]}
+                    yield RequestRow(name, request.start_s, signal_id, **named)
             self._seen[signal_id] = status
             self.timelines[signal_id].add(status, now_s)
             if awaited := self._awaited.get(signal_id):

@@ -39,6 +39,12 @@ CREATE INDEX greens_by_time ON greens (time_s);
 CREATE TABLE hours (
     corridor TEXT, time_s INTEGER, signal INTEGER, {_AMOUNT_COLUMNS}, PRIMARY KEY (corridor, time_s, signal)
 ) WITHOUT ROWID;
+CREATE TABLE requests (
+    id INTEGER PRIMARY KEY, corridor TEXT, time_s REAL, signal INTEGER, number INTEGER, length_s REAL, role TEXT,
+    approach TEXT, outcome TEXT, reason TEXT, weighed_s REAL, stopped INTEGER, UNIQUE (time_s, corridor, signal, number)
+);
+CREATE INDEX requests_by_corridor ON requests (corridor);
+CREATE INDEX requests_by_signal ON requests (corridor, signal);
 CREATE TABLE trials (corridor TEXT, start_s INTEGER, trial TEXT, PRIMARY KEY (corridor, start_s));
 CREATE TABLE trial_periods (
     corridor TEXT, start_s INTEGER, period INTEGER, signal INTEGER, {_AMOUNT_COLUMNS},
@@ -70,6 +76,22 @@ class EventRow(NamedTuple):
     signal: int | None
     user: str  # empty unless a person did it
     text: str
+
+
+class RequestRow(NamedTuple):
+    """A request for priority that has ended. `time_s` is when it began."""
+
+    corridor: str
+    time_s: float
+    signal: int
+    number: int
+    length_s: float
+    role: str
+    approach: str
+    outcome: str
+    reason: str
+    weighed_s: float
+    stopped: bool | None
 
 
 class Outcome(NamedTuple):
@@ -119,9 +141,13 @@ class TrialRow(NamedTuple):
     amounts: tuple[float, ...]
 
 
-Table = Literal["plans", "events"]
-Entry = PlanRow | EventRow | Outcome | Alarm | GreensRow | HourRow | TrialRow
-COLUMNS: dict[Table, tuple[str, ...]] = {"plans": PlanRow._fields, "events": EventRow._fields}
+Table = Literal["plans", "events", "requests"]
+Entry = PlanRow | EventRow | RequestRow | Outcome | Alarm | GreensRow | HourRow | TrialRow
+COLUMNS: dict[Table, tuple[str, ...]] = {
+    "plans": PlanRow._fields,
+    "events": EventRow._fields,
+    "requests": RequestRow._fields,
+}
 
 
 def _marks(count: int) -> str:
@@ -132,6 +158,7 @@ _ADD = "ON CONFLICT DO UPDATE SET " + ", ".join(f"{name} = {name} + excluded.{na
 _STATEMENTS = {
     PlanRow: f"INSERT INTO plans VALUES (NULL, {_marks(len(PlanRow._fields))})",
     EventRow: f"INSERT INTO events VALUES (NULL, {_marks(len(EventRow._fields))})",
+    RequestRow: f"INSERT OR IGNORE INTO requests VALUES (NULL, {_marks(len(RequestRow._fields))})",
     Outcome: "UPDATE plans INDEXED BY plans_by_serial SET outcome = ? WHERE corridor = ? AND serial = ? AND signal = ?",
     Alarm: f"INSERT OR REPLACE INTO alarms VALUES ({_marks(len(Alarm._fields))})",
     GreensRow: "INSERT INTO greens VALUES (NULL, ?, ?, ?, ?)",

@@ -78,9 +78,7 @@ class Supervisor:
         return datetime.fromtimestamp(self.clock()).astimezone(self.zone)
 
     def _in_force(self, name: str, orders: StandingOrders, local: datetime) -> OperatorOrders:
-        return orders.at(
-            local, (each.id for each in self.recorders[name].control.corridor.signals), self.default
-        )
+        return orders.at(local, self.recorders[name].with_edges, self.default)
 
     def _obey(self, name: str, local: datetime) -> None:
         self.recorders[name].control.obey(self._in_force(name, self.orders(name), local), self.clock())
@@ -112,8 +110,8 @@ class Supervisor:
                     "the operator's orders were lost, so the corridor is in shadow until an operator chooses"
                 )
                 yield Condition(name, None, "orders-lost", text)
-            for signal in recorder.control.corridor.signals:
-                yield from signal_conditions(name, signal.id, recorder.status(signal.id, now_s))
+            for signal_id in recorder.with_edges:
+                yield from signal_conditions(name, signal_id, recorder.status(signal_id, now_s))
 
     def _review_alarms(self, now_s: float) -> None:
         """Without the broker every edge is silent, and that is one alarm, not one for each."""
@@ -142,6 +140,7 @@ class Supervisor:
         shortest_s = max(
             minimum_cycle_s(each.plan.sequence, minimum_splits_s(each.phase_table(), each.plan))
             for each in control.corridor.signals
+            if each.control != "agency"
         )
         return max(shortest_s, control.tuning.min_cycle_s), max(shortest_s, control.tuning.max_cycle_s)
 
@@ -180,9 +179,12 @@ class Supervisor:
             {*each.signals, *each.timed, *(period.signal for period in each.schedule)}
             for each in (before, orders)
         )
+        corridor = self.recorders[name].control.corridor
         for signal_id in new - old:
-            if signal_id is not None:
-                self.recorders[name].control.corridor.signal(signal_id)
+            if signal_id is not None and corridor.signal(signal_id).control != "adaptive":
+                raise InputError(
+                    f"signal {signal_id} takes no orders: its corridor file keeps the agency's plan there"
+                )
         if orders.fixed_cycle_s is not None and orders.fixed_cycle_s != before.fixed_cycle_s:
             low_s, high_s = self.cycle_range_s(name)
             if not low_s <= orders.fixed_cycle_s <= high_s:

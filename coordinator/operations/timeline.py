@@ -1,7 +1,8 @@
 """One signal's last minutes: the greens that it showed, when it was seen at all, and what its plan said."""
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
+from itertools import pairwise
 
 from corridor.plan import Phase, Plan, phase_windows, sequence_phases
 from protocols.messages import Status, TimedPlan
@@ -56,24 +57,29 @@ class Timeline:
         """When the plan of the moment gave any of them green, had each phase used its whole split."""
         if not self.seen:
             return []
-        spans, last_s = [], self.seen[-1][1]
-        ends_s = [*(since_s for since_s, _ in self._plans[1:]), last_s]
-        for (since_s, timing), until_s in zip(self._plans, ends_s, strict=True):
-            if timing is None or not fits(timing.plan, phases):
-                continue
-            from_s, until_s, cycle_s = (
-                max(since_s, last_s - KEPT_S),
-                min(until_s, last_s),
-                timing.plan.cycle_s,
-            )
-            first, last = (math.floor((each_s - timing.zero_s) / cycle_s) for each_s in (from_s, until_s))
-            for number, window in phase_windows(timing.plan, phases).items():
-                for cycle in range(first - 1, last + 1) if number in numbers else ():
-                    zero_s = timing.zero_s + cycle * cycle_s
-                    spans.append(
-                        (max(zero_s + window.green_s, from_s), min(zero_s + window.yellow_s, until_s))
-                    )
-        return joined([(round(start_s, 1), round(end_s, 1)) for start_s, end_s in spans if start_s < end_s])
+        last_s = self.seen[-1][1]
+        return planned_greens(self._plans, numbers, phases, last_s - KEPT_S, last_s)
+
+
+def planned_greens(
+    plans: Sequence[tuple[float, TimedPlan | None]],
+    numbers: Container[int],
+    phases: Mapping[int, Phase],
+    first_s: float,
+    last_s: float,
+) -> list[Span]:
+    """Each plan holds from its time until the next one's."""
+    spans = []
+    for (since_s, timing), (next_s, _) in pairwise([*plans, (last_s, None)]):
+        if timing is None or not fits(timing.plan, phases):
+            continue
+        from_s, until_s, cycle_s = max(since_s, first_s), min(next_s, last_s), timing.plan.cycle_s
+        first, last = (math.floor((each_s - timing.zero_s) / cycle_s) for each_s in (from_s, until_s))
+        for number, window in phase_windows(timing.plan, phases).items():
+            for cycle in range(first - 1, last + 1) if number in numbers else ():
+                zero_s = timing.zero_s + cycle * cycle_s
+                spans.append((max(zero_s + window.green_s, from_s), min(zero_s + window.yellow_s, until_s)))
+    return joined([(round(start_s, 1), round(end_s, 1)) for start_s, end_s in spans if start_s < end_s])
 
 
 def fits(plan: Plan, phases: Mapping[int, Phase]) -> bool:

@@ -6,6 +6,9 @@ export const COLOURS = ["#1f6fd0", "#c2570c", "#0b7a53", "#7b46ad", "#17222e", "
 export const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "x", "star"];
 export const DASHES = ["solid", "dash", "dot", "dashdot"];
 
+// Plotly adds the styles of its street maps unless an element has this id. We draw none, and our policy would refuse them.
+const MAP_STYLES_ID = "9f215cf04c5486422605d13261cb87401f4e7763b6296af81e98efbc0130da53";
+
 let library = null;
 
 export function loadCharts() {
@@ -16,7 +19,7 @@ export function loadCharts() {
       library = null;
       reject(Object.assign(new Error("The chart library did not load. Is the plotly package installed?"), { status: 404 }));
     };
-    document.head.append(script);
+    document.head.append(html("template", { id: MAP_STYLES_ID }), script);
   });
   return library;
 }

@@ -10,7 +10,7 @@ function orderNotes(corridor) {
   const { timed, trial } = corridor.orders;
   const lasting = Object.entries(timed).filter(([, each]) => each.until_s > corridor.time_s);
   const groups = [...Map.groupBy(lasting, ([, each]) => `${each.directive} ${each.until_s}`).values()];
-  const whose = (group) => (group.length === corridor.signals.length ? "all signals" : `signal ${group.map(([id]) => id).join(", ")}`);
+  const whose = (group) => (group.length === corridor.signals.filter((each) => each.control === "adaptive").length ? "all signals" : `signal ${group.map(([id]) => id).join(", ")}`);
   const unable = corridor.signals.filter((signal) => signal.directive === "adaptive" && signal.delivery === "shadow");
   return [
     groups.map((group) => timedNote(group[0][1], whose(group))),
@@ -26,7 +26,7 @@ function signalRow(corridor, signal, longestVeh) {
   return [
     html("a", { href: `#/${corridor.id}/${signal.id}` }, `${signal.id} ${signal.name}`),
     [badge(signal.mode), signal.mode !== "adaptive" && html("small", {}, signal.mode === "silent" && signal.status_age_s ? `for ${duration(signal.status_age_s)}` : signal.reason)],
-    DIRECTIVES[signal.directive],
+    [DIRECTIVES[signal.directive], signal.control === "pinned" && html("small", {}, " pinned")],
     signal.keeps_cycle ? withUnit(signal.cycle_s, " s") : "follows traffic",
     [signal.approaches.map((each) => queueBar(each, longestVeh)), old && html("small", {}, old)],
   ];
@@ -37,14 +37,15 @@ export function corridorPage({ id, act }) {
   const [all, history] = [region(), record(path, "")];
   async function refresh() {
     const [corridor] = await Promise.all([ask(path), history.refresh()]);
-    const { scheme, signals, last_stage: stage } = corridor;
+    const { arterials, scheme, signals, last_stage: stage } = corridor;
     const longestVeh = Math.max(20, ...signals.flatMap((signal) => signal.approaches.map((each) => each.queue_veh)));
     const capped = signals.filter((signal) => signal.scheme !== scheme).map((signal) => signal.id);
     show(all,
       html("div", { class: "top" }, title(corridor.name, modeBadges(corridor.modes)),
         directiveButtons({ whose: corridor.name, chosen: corridor.orders.directive, noneLabel: "By schedule", scheme }, order)),
       html("div", {}, orderNotes(corridor), alarmPanel(corridor.open_alarms, corridor.time_s, act)),
-      panel("Time and space", html("small", {}, "Arterial greens each way, and where their traffic goes"), timeSpace(corridor), legend()),
+      html("div", {}, arterials.map((arterial) => panel(arterials.length > 1 ? `Time and space: ${arterial.name}` : "Time and space",
+        html("small", {}, "Arterial greens each way, and where their traffic goes"), timeSpace(corridor, arterial), legend()))),
       panel("Signals", null, table(["Signal", "Mode", "Ordered", "Cycle", "Queues, vehicles"], signals.map((signal) => signalRow(corridor, signal, longestVeh)))),
       panel("Scheme and cycle", null,
         note(corridor.modes.adaptive ? "Control runs " : "Control would run ", html("b", {}, scheme), `. ${SCHEMES[scheme]}`,

@@ -33,6 +33,7 @@ function strip({ x, fromS, nowS }, seen, greens, planned, y, planY) {
 }
 
 export function missingFor(signal, nowS) {
+  if (signal.control === "agency") return "not watched";
   const lastS = signal.seen.at(-1)?.[1];
   if (lastS != null) return nowS - lastS > LATE_S ? `no phase data for ${duration(nowS - lastS)}` : "";
   return signal.mode === "silent" && signal.status_age_s != null ? `no phase data for ${duration(signal.status_age_s)}` : "no phase data in the last minutes";
@@ -45,8 +46,8 @@ export function legend() {
     sample("planned", 4, 4, "green in the plan"), sample("missing", 2, 8, "no data, or flash"));
 }
 
-export function timeSpace(corridor) {
-  const { signals } = corridor;
+export function timeSpace(corridor, arterial) {
+  const signals = arterial.signals.map((row) => ({ ...corridor.signals.find((each) => each.id === row.id), ...row }));
   const [width, top, bottom, pitch] = [panelWidth(), 36, 44, 58];
   const farM = Math.max(1, ...signals.map((signal) => signal.station_m));
   const ys = [];
@@ -59,8 +60,8 @@ export function timeSpace(corridor) {
   const rows = signals.map((signal, place) => {
     for (const [key, way] of [["forward", 1], ["backward", -1]]) {
       const next = signals[place + way];
-      if (!next || !corridor.speed_mps) continue;
-      const travelS = Math.abs(next.station_m - signal.station_m) / corridor.speed_mps;
+      if (!next || !arterial.speed_mps) continue;
+      const travelS = Math.abs(next.station_m - signal.station_m) / arterial.speed_mps;
       const lean = axis.x(axis.fromS + travelS);
       for (const [startS, endS] of signal[`${key}_greens`].filter(([, timeS]) => timeS > axis.fromS)) {
         const [from, to] = [axis.x(startS), axis.x(endS)];
@@ -73,7 +74,7 @@ export function timeSpace(corridor) {
       strip(axis, signal.seen, signal.forward_greens, signal.forward_planned, y(place) + 1, y(place) + 12),
       svg("text", { class: "name halo", x: 2, y: y(place) - 21 }, `${signal.id} ${signal.name}`.slice(0, missing && width < 600 ? 14 : 44), missing && ` (${missing})`));
   });
-  return drawing(width, height, "Time-space diagram of the arterial's greens", hatching(), svg("g", {}, bands), svg("g", {}, axis.marks), rows);
+  return drawing(width, height, `Time-space diagram of the greens along ${arterial.name || "the arterial"}`, hatching(), svg("g", {}, bands), svg("g", {}, axis.marks), rows);
 }
 
 export function phaseTimeline(signal) {

@@ -79,7 +79,7 @@ export function liveView(path) {
     if (!live) {
       const missing = sent ? `No live data for ${duration(ageS)}.` : "No live data.";
       const causes = "The edge, its controller or the broker is out of reach, or the edge or the broker's access list is of an older release.";
-      show(node, note(Date.now() - began < PATIENCE_MS ? "Asking the edge…" : `${missing} ${causes}`));
+      show(node, note(signal.control === "agency" ? "This signal has no edge agent." : Date.now() - began < PATIENCE_MS ? "Asking the edge…" : `${missing} ${causes}`));
       return;
     }
     show(node, html("div", { class: "live" },

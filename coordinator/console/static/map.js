@@ -6,7 +6,7 @@ import { badge, field, html, note, panel, region, select, show, table, title } f
 
 const MARKERS = {
   adaptive: ["circle", "#0b7a53"], shadow: ["circle-open", "#1f6fd0"], manual: ["square", "#7b46ad"],
-  preempted: ["diamond", "#7b46ad"], fallback: ["triangle-down", "#a85f00"], silent: ["x", "#bf2f2f"],
+  preempted: ["diamond", "#7b46ad"], fallback: ["triangle-down", "#a85f00"], silent: ["x", "#bf2f2f"], agency: ["square-open-dot", "#56646f"],
 };
 const GAP_M = 400;
 
@@ -14,7 +14,7 @@ const GAP_M = 400;
 function placed(corridors) {
   const known = corridors.filter((each) => each.located).flatMap((each) => each.signals);
   const least = (signals, key) => (signals.length ? Math.min(...signals.map((each) => each[key])) : 0);
-  let topM = least(known, "y_m") - GAP_M;
+  let topM = known.length ? least(known, "y_m") - GAP_M : Math.max(...corridors[0].signals.map((each) => each.y_m));
   return corridors.map((corridor) => {
     if (corridor.located) return corridor;
     const [eastM, northM] = [least(known, "x_m") - least(corridor.signals, "x_m"), topM - Math.max(...corridor.signals.map((each) => each.y_m))];
@@ -45,7 +45,8 @@ export function mapPage({ act }) {
       text: some.map((each) => String(each.id)), textposition: "top right", customdata: some.map((each) => `#/${each.corridor}/${each.id}`),
       hoverinfo: "text", hovertext: some.map((each) => plain(`${each.corridor}: ${each.id} ${each.name}, ${each.mode}, alarms: ${each.alarm_count}`)),
     });
-    const streets = corridors.flatMap((corridor) => [...corridor.signals, {}]);
+    const streets = corridors.flatMap((corridor) =>
+      corridor.links.flatMap((ends) => [...ends.map((id) => corridor.signals.find((each) => each.id === id)), {}]));
     const size = signals.length > 200 ? 7 : 13;
     const alarmed = signals.filter((each) => each.alarm_count);
     await map.draw([

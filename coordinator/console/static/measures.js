@@ -15,7 +15,7 @@ const byEnding = (greens) => [...Map.groupBy(greens, (green) => green.ended || "
 function summaryRow(number, greens) {
   const [arrivals, judged] = [sum(known(greens, "arrivals")), known(greens, "split_failure")];
   return [
-    `φ${number}`, greens.length, withUnit(mean(known(greens, "green_s")), " s"), byEnding(greens).map(([why, some]) => `${why} ${some.length}`).join(", "),
+    `φ${number}`, greens.length, withUnit(mean(known(greens, "green_s")), " s"), byEnding(greens).map(([why, some]) => `${why} (${some.length})`).join(", "),
     arrivals ? `${((100 * sum(known(greens, "arrivals_on_green"))) / arrivals).toFixed(0)}% of ${arrivals}` : "unknown",
     judged.length ? `${sum(judged)} of ${judged.length}` : "unknown", withUnit(mean(known(greens, "ped_wait_s")), " s"),
   ];

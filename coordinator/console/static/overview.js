@@ -3,7 +3,7 @@ import { badge, figures, html, region, show, title } from "./dom.js";
 
 export const modeBadges = (modes) => Object.entries(modes).map(([mode, count]) => badge(`${count} ${mode}`, mode));
 
-const LETTERS = { adaptive: "A", shadow: "S", fallback: "F", manual: "M", preempted: "P", silent: "?" };
+const LETTERS = { adaptive: "A", shadow: "S", fallback: "F", manual: "M", preempted: "P", silent: "?", agency: "–" };
 
 function card(corridor) {
   const state = corridor.alarm_count ? badge(`alarms: ${corridor.alarm_count}`, "alarm") : corridor.healthy ? badge("healthy", "ok") : badge("needs watching", "fallback");

@@ -21,7 +21,7 @@ function periodForm(corridor, add) {
       DAYS.map((day, place) => html("label", {}, html("input", { type: "checkbox", name: "day", value: day, checked: place < 5 }), day))),
     field("From", time("start", "06:00")), field("To", time("end", "09:00")),
     field("First date, if any", html("input", { name: "first_date", type: "date" })), field("Last date, if any", html("input", { name: "last_date", type: "date" })),
-    field("For", select({ name: "signal" }, [["", "Corridor"], ...corridor.signals.map((signal) => [signal.id, `Signal ${signal.id}`])])),
+    field("For", select({ name: "signal" }, [["", "Corridor"], ...corridor.signals.filter((signal) => signal.control === "adaptive").map((signal) => [signal.id, `Signal ${signal.id}`])])),
     field("Runs", select({ name: "directive" }, Object.entries(DIRECTIVES))),
     field("Scheme", select({ name: "scheme" }, schemeChoices("as usual"))),
     html("button", {}, "Add period"));

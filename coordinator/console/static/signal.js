@@ -29,7 +29,7 @@ export function signalPage({ id, signalId, act }) {
     live.describe(signal);
     show(head,
       html("div", { class: "top" }, html("div", {}, title(`${signal.id} ${signal.name}`, badge(signal.mode)), note(signal.reason + age)),
-        directiveButtons({ whose: `signal ${signal.id}`, signal: signalId, chosen: signal.order, noneLabel: "As the corridor", scheme: signal.scheme }, order)),
+        signal.control === "adaptive" && directiveButtons({ whose: `signal ${signal.id}`, signal: signalId, chosen: signal.order, noneLabel: "As the corridor", scheme: signal.scheme }, order)),
       signal.timed_order && timedNote(signal.timed_order, "this signal"), alarmPanel(signal.open_alarms, signal.time_s, act));
     show(body,
       panel("What it showed", html("small", {}, missingFor(signal, signal.time_s)), phaseTimeline(signal), legend()), planPanel(signal),

@@ -3,13 +3,14 @@
 import asyncio
 import email.policy
 import shutil
+import ssl
 from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer as WebServer
-from aiosmtpd.smtp import SMTP
+from aiosmtpd.smtp import SMTP, AuthResult
 from msgspec import structs
 
 from coordinator.operations import queries
@@ -17,6 +18,7 @@ from coordinator.operations.alarms import Condition, disk_conditions
 from coordinator.operations.digest import Digest
 from coordinator.operations.notices import MailSettings, Notices, NotifySettings, WebhookSettings
 from coordinator.operations.rows import Alarm
+from protocols.certificate import new_certificate
 from protocols.messages import EdgeAlarm, SensingHealth
 from tests.support.cabinet import CORRIDOR
 from tests.support.supervised import START_S, Centre
@@ -151,3 +153,55 @@ async def test_notices_are_retried_gathered_and_keep_text_as_text(tmp_path):
     assert message["Subject"] == "tscs main: alarms: 1000 raised"
     lines = message.get_content().splitlines()
     assert len(lines) == 51 and 'signal 1 Peña "St"' in lines[0] and "950 more" in lines[-1]
+
+
+@pytest.mark.parametrize(("security", "trusted"), [("starttls", True), ("tls", True), ("starttls", False)])
+async def test_a_password_goes_only_to_a_mail_server_that_is_trusted(
+    tmp_path, monkeypatch, security, trusted
+):
+    certificate, logins, mailbox, now = (
+        new_certificate("127.0.0.1"),
+        [],
+        Mailbox(),
+        SimpleNamespace(s=START_S),
+    )
+    (tmp_path / "server.pem").write_bytes(certificate.certificate_pem + certificate.key_pem)
+    (tmp_path / "ca.pem").write_bytes(
+        (certificate if trusted else new_certificate("127.0.0.1")).certificate_pem
+    )
+    (tmp_path / "password").write_text("correct horse\r\n")
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.load_cert_chain(tmp_path / "server.pem")
+
+    def admit(_server, _session, _envelope, _mechanism, given):
+        logins.append((given.login, given.password))
+        return AuthResult(success=True)
+
+    options = {"auth_require_tls": False} if security == "tls" else {"tls_context": context}
+    async with await asyncio.get_running_loop().create_server(
+        lambda: SMTP(mailbox, hostname="test", authenticator=admit, **options),
+        "127.0.0.1",
+        0,
+        ssl=context if security == "tls" else None,
+    ) as server:
+        mail = MailSettings(
+            host="127.0.0.1",
+            port=server.sockets[0].getsockname()[1],
+            security=security,
+            sender="tscs@example.org",
+            to=("signals@example.org",),
+            username="tscs",
+            password_file="password",
+        )
+        notices = Notices(NotifySettings(mail=mail), tmp_path, "main", {}, lambda: now.s)
+        notices.on_alarm(Alarm(1, "", None, "broker", "no connection", now.s))
+        for _ in range(2):
+            now.s += 10
+            await notices.send_due()
+    assert (len(mailbox.messages), set(logins)) == (
+        (1, {(b"tscs", b"correct horse")}) if trusted else (0, set())
+    )
+    assert ["certificate verify failed" in each.text for each in notices.conditions()] == [True] * (
+        not trusted
+    )
