@@ -1,13 +1,15 @@
 """What one recorded run looked like: trajectories, queues and greens."""
 
 from collections.abc import Callable, Sequence
-from itertools import groupby, pairwise
+from functools import partial
+from itertools import groupby, pairwise, product
 from xml.etree.ElementTree import Element
 
-from corridor.arterial import stations_m
+from coordinator.operations.timeline import planned_greens
+from corridor.arterial import stations_m, through_phases
 from corridor.model import Corridor, Signal
-from corridor.plan import Plan
-from sim.bench.result import QueueReading, RunResult, Trace
+from corridor.plan import Phase, Plan
+from sim.bench.result import PlanChange, QueueReading, RunResult, Trace
 from sim.bench.spec import RunSpec
 from sim.report.chart import Axis, Chart, Point, exact_axis, value_axis
 from sim.report.page import columns, figure, legend, section, tag
@@ -17,7 +19,20 @@ _MARGIN_M = 180
 _STYLES = 8
 
 
-def time_space(corridor: Corridor, trace: Trace) -> Element:
+def planned_bars(
+    corridor: Corridor, trace: Trace, plans: Sequence[PlanChange], aside_m: float
+) -> list[list[Point]]:
+    """When the plan of the moment gave the arterial green, each way at each signal."""
+    stations, bars, from_s = stations_m(corridor), [], trace.start_s
+    for signal, way in product(corridor.signals, (1, -1)):
+        own = [(each.time_s, each.timing) for each in plans if each.signal == signal.id]
+        phases, at_m = through_phases(corridor, signal, way), stations[signal.id] - way * aside_m
+        spans = planned_greens(own, phases, signal.phase_table(), from_s, from_s + trace.length_s)
+        bars += [[(time_s - from_s, at_m) for time_s in span] for span in spans]
+    return bars
+
+
+def time_space(corridor: Corridor, trace: Trace, plans: Sequence[PlanChange] = ()) -> Element:
     stations = stations_m(corridor)
     far_m = max(stations.values()) + _MARGIN_M
     signals = Axis("Signal", -_MARGIN_M, far_m, [(at_m, str(key)) for key, at_m in stations.items()])
@@ -33,6 +48,8 @@ def time_space(corridor: Corridor, trace: Trace) -> Element:
                 bands[colour].append([(seconds[0], at_m), (seconds[-1] + 1, at_m)])
     for colour, lines in bands.items():
         chart.lines(lines, f"band {_COLOURS[colour]}")
+    if plans:
+        chart.lines(planned_bars(corridor, trace, plans, (far_m + _MARGIN_M) / 52), "dashed ink")
     return chart.svg
 
 
@@ -87,10 +104,15 @@ def signal_history(spec: RunSpec, before: RunResult, after: RunResult) -> Elemen
             for number in sorted(signal.plan.splits_s)
         }
 
-    note = (
-        "From the signals' own indications, on the first seed. A cycle is the time between two ends of the "
-    )
-    note += "coordinated green."
+    def planned(result: RunResult, signal: Signal) -> list[list[Point]]:
+        def green_s(phase: Phase, plan: Plan) -> float:
+            return plan.splits_s[phase.number] - phase.yellow_s - phase.red_s
+
+        phases = sorted(signal.phases, key=lambda phase: phase.number)
+        return [ordered(signal, partial(green_s, phase)) for phase in phases] if result is after else []
+
+    note = "From the signals' own indications, on the first seed. "
+    note += "A cycle is the time between two ends of the coordinated green."
     if changes:
         guide = spec.scheme in ("in-step", "cycle-free")
         note += f" Dashed lines are the coordinator's plans{', which only guide the edges' if guide else ''}."
@@ -111,7 +133,11 @@ def signal_history(spec: RunSpec, before: RunResult, after: RunResult) -> Elemen
             "details",
             tag("summary", "Length of each green"),
             columns(
-                *(plot(f"Signal {s.id}, {name}", greens(r, s)) for s in signals for name, r in arms.items())
+                *(
+                    plot(f"Signal {s.id}, {name}", greens(r, s), planned(r, s))
+                    for s in signals
+                    for name, r in arms.items()
+                )
             ),
         ),
     )

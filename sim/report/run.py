@@ -70,7 +70,10 @@ def details(spec: RunSpec, before: Results, after: Results) -> Iterator[Element]
     yield waits(before, after)
     yield movements(before, after)
     traces = [
-        (arm if corridor.arterials is None else f"{line.name}, {arm.lower()}", line, runs[0].traces[place])
+        figure(
+            arm if corridor.arterials is None else f"{line.name}, {arm.lower()}",
+            time_space(line, runs[0].traces[place], runs[0].control.plans if runs[0].control else ()),
+        )
         for place, line in enumerate(lines(corridor))
         for arm, runs in (("Baseline", before), ("Adaptive", after))
         if runs[0].traces
@@ -78,9 +81,10 @@ def details(spec: RunSpec, before: Results, after: Results) -> Iterator[Element]
     yield section(
         "Time-space diagram",
         "Half of the arterial's vehicles on the first seed. A level line is a standing vehicle. "
-        "At each signal, the lower band faces traffic going up the page.",
+        "The bands are what each signal showed; the lower faces traffic going up the page. "
+        "A dashed line beside a band is that green in the coordinator's plan.",
         legend(("s0", "up the page"), ("s1", "down the page")),
-        *(figure(name, time_space(line, trace)) for name, line, trace in traces),
+        *traces,
     )
     if after[0].greens:
         yield signal_history(spec, before[0], after[0])
