@@ -48,7 +48,7 @@ def _on_this_machine(host: str) -> bool:
 def installed_sites(corridor: Corridor, prefix: Path, hardware: Sequence[Hardware]) -> dict[int, Site]:
     """Each signal's edge settings. Nothing is served, and no message sent, beyond this machine."""
     sites, real = {}, {each.signal for each in hardware}
-    for signal in corridor.signals:
+    for signal in (each for each in corridor.signals if each.control != "agency"):
         path = prefix / "etc" / "tscs" / edge_user(corridor.id, signal.id) / "edge.toml"
         if not path.exists():
             raise InputError(f"{path}: no such file; run tscs install first, and give its --prefix here")
@@ -59,7 +59,8 @@ def installed_sites(corridor: Corridor, prefix: Path, hardware: Sequence[Hardwar
                 f"{path}: [controller] host is not this machine; set it to {LOOPBACK} for an emulator, or, if that "
                 f"is a controller on your bench, give --hardware {signal.id}={controller.host}:{controller.port}"
             )
-        if _radio_host(site) not in roadside.senders or not _on_this_machine(_radio_host(site)):
+        host = _radio_host(site)
+        if roadside.senders and not (host in roadside.senders and _on_this_machine(host)):
             raise InputError(f"{path}: [roadside] host and senders must be {LOOPBACK} on the bench")
     return sites
 
@@ -83,24 +84,29 @@ class _Street:
     async def open(self, stack: contextlib.AsyncExitStack) -> None:
         hardware = {each.signal: each for each in self._spec.hardware}
         for signal in self._spec.scenario.corridor.signals:
-            site = self._sites[signal.id]
-            cabinet: Cabinet
-            if real := hardware.get(signal.id):
-                cabinet = HardwareCabinet(signal, real, self._spec.scenario.measured_from_s)
-                where = f"the controller at {real.host}:{real.port}"
-            else:
-                cabinet = EmulatedCabinet(signal, self._spec)
-                await stack.enter_async_context(self._server(cabinet, site))
-                where = f"an emulator at {site.settings.controller.host}:{site.settings.controller.port}"
-            await cabinet.open(stack)
-            self.cabinets[signal.id] = cabinet
-            host, port = _radio_host(site), site.settings.roadside.port
-            radio = stack.enter_context(
-                socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
+            real = hardware.get(signal.id)
+            self.cabinets[signal.id] = cabinet = (
+                HardwareCabinet(signal, real, self._spec.scenario.measured_from_s)
+                if real
+                else EmulatedCabinet(signal, self._spec)
             )
-            radio.bind((host, 0))
-            self._radios[signal.id] = radio, (host, port)
-            self._say(f"Signal {signal.id}: {where}; BSMs to {host}:{port}")
+            await cabinet.open(stack)
+            if (site := self._sites.get(signal.id)) is None:
+                self._say(f"Signal {signal.id}: left to the agency, with no edge")
+                continue
+            polled = f"{site.settings.controller.host}:{site.settings.controller.port}"
+            where = f"the controller at {real.host}:{real.port}" if real else f"an emulator at {polled}"
+            where += "" if where.endswith(polled) else f" (but its edge.toml names {polled})"
+            if isinstance(cabinet, EmulatedCabinet):
+                await stack.enter_async_context(self._server(cabinet, site))
+            host, port = _radio_host(site), site.settings.roadside.port
+            if site.settings.roadside.senders:
+                family = socket.AF_INET6 if ":" in host else socket.AF_INET
+                radio = stack.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+                radio.bind((host, 0))
+                self._radios[signal.id] = radio, (host, port)
+                where += f"; BSMs to {host}:{port}"
+            self._say(f"Signal {signal.id}: {where}")
 
     def _server(self, cabinet: EmulatedCabinet, site: Site) -> SnmpServer:
         settings = site.settings.controller
@@ -136,16 +142,16 @@ class _Street:
         for key, cabinet in cabinets.items():
             cabinet.actuations = actuations[key]
         await asyncio.gather(*(play(key, cabinet) for key, cabinet in cabinets.items()))
-        for key, datagrams in self._roadside.step(time_s, fixes).items():
-            radio, address = self._radios[key]
-            for datagram in datagrams:
+        heard = self._roadside.step(time_s, fixes)
+        for key, (radio, address) in self._radios.items():
+            for datagram in heard[key]:
                 radio.sendto(datagram, address)
 
     def _news(self) -> Iterator[str]:
         delay_s, passages = self.traffic.charged()
         yield f"{time.strftime('%H:%M:%S')}: {passages:,} passages so far"
         yield f"({delay_s / passages:.1f} s of delay each)." if passages else "(none)."
-        emulated = {key for key, each in self.cabinets.items() if isinstance(each, EmulatedCabinet)}
+        emulated = {key for key in self._sites if isinstance(self.cabinets[key], EmulatedCabinet)}
         if unpolled := sorted(emulated - self._polled):
             yield f"No edge is polling signal {', '.join(map(str, unpolled))}."
         self._polled.clear()
