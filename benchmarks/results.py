@@ -43,6 +43,7 @@ SECTIONS = {
     "speed": "speed.results",
     "every-corridor": "every_corridor.results",
     "before-after": "before_after.results",
+    "console": "console.results",
     "city": "city.results",
 }
 
