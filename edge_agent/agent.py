@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from corridor.model import Corridor
+from edge_agent.broadcast import Broadcaster, Pace
 from edge_agent.controller.ledger import Ledger
 from edge_agent.controller.view import ControllerView
 from edge_agent.delivery.alarms import Alarms
@@ -35,6 +36,7 @@ class EdgeAgent:
         clock: Clock,
         store: Store | None = None,
         estimator: TrafficEstimator | None = None,
+        pace: Pace | None = None,
     ) -> None:
         self.counters: Counter[str] = Counter()
         self.estimator = estimator or TrafficEstimator(corridor, signal_id, settings.sensing)
@@ -54,6 +56,12 @@ class EdgeAgent:
         self.outbox = Outbox(
             corridor.id, view, self._inbox, self.estimator, self._neighbours, self.counters, now_s
         )
+        self.broadcaster: Broadcaster | None = None
+        if settings.spat or settings.priority:
+            self.broadcaster = Broadcaster(
+                corridor, view, self.authority.commands, settings, clock, pace or Pace(clock), self.counters
+            )
+            self.authority.bind(self.broadcaster)
 
     @property
     def mode(self) -> Mode:
@@ -81,6 +89,8 @@ class EdgeAgent:
     def on_datagram(self, data: bytes) -> None:
         self._alarms.roadside_heard = True
         self.estimator.on_datagram(data, self._clock())
+        if self.broadcaster:
+            self.broadcaster.on_datagram(data)
 
     def on_message(self, publication: Publication) -> None:
         try:
@@ -103,6 +113,10 @@ class EdgeAgent:
         await self.authority.act(sample, now_s)
         self._learned.save_if_due(now_s)
         self.alarms = self._alarms.review(self.authority.cause is not Cause.NO_CONTACT, now_s)
+        if self.broadcaster:
+            self.broadcaster.after_poll(sample, self.authority.cause)
+            self.alarms += self.broadcaster.alarms()
+            self.outbox.requests = self.broadcaster.ended_requests()
         return self.outbox.due(self.authority.state(now_s, self.alarms), now_s)
 
     async def release(self) -> list[Publication]:
@@ -113,6 +127,7 @@ class EdgeAgent:
         return [messages.encode(self.outbox.status(self.authority.state(now_s), now_s))]
 
     async def _poll(self) -> ControllerSample | None:
+        asked_s = self._clock()
         try:
             sample = await self.view.poll()
         except LinkError as error:
@@ -123,6 +138,8 @@ class EdgeAgent:
             self.counters["polls"] += 1
             self.estimator.on_sample(sample)
             self.outbox.observe(sample)
+            if self.broadcaster:
+                self.broadcaster.on_sample(sample, asked_s)
             if self.on_sample:
                 self.on_sample(sample)
         return sample

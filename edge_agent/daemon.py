@@ -11,6 +11,8 @@ from msgspec import structs
 
 from corridor.errors import InputError
 from edge_agent.agent import EdgeAgent
+from edge_agent.broadcast.promises import longest_promise_s
+from edge_agent.broadcast.shell import STEP_S, Transmitter, wall_pace
 from edge_agent.controller.commands import Commands
 from edge_agent.controller.events import events_between
 from edge_agent.controller.ledger import Ledger
@@ -72,7 +74,14 @@ class _Daemon:
             estimator = RecordingEstimator(corridor, settings.signal, settings.control.sensing, recording)
             stack.callback(estimator.close)
         self.agent = agent = EdgeAgent(
-            corridor, settings.signal, link, settings.control, time.time, FileStore(state), estimator
+            corridor,
+            settings.signal,
+            link,
+            settings.control,
+            time.time,
+            FileStore(state),
+            estimator,
+            wall_pace(),
         )
         if settings.event_log:
             writer = _EventWriter(agent, state / "events")
@@ -87,11 +96,15 @@ class _Daemon:
 
     async def control(self) -> None:
         interval_s, mapped_s = self._site.settings.controller.poll_interval_s, -_MAP_INTERVAL_S
+        if self._site.settings.control.spat:
+            interval_s = min(interval_s, STEP_S)
         while True:
             began_s = time.monotonic()
             if self._site.map_datagram and began_s - mapped_s >= _MAP_INTERVAL_S:
                 mapped_s = began_s
                 self.agent.estimator.on_datagram(self._site.map_datagram, time.time())
+                if self.agent.broadcaster:
+                    self.agent.broadcaster.on_datagram(self._site.map_datagram)
             self.mqtt.publish(*await self.agent.tick())
             self.service.progress()
             await asyncio.sleep(began_s + interval_s - time.monotonic())
@@ -128,6 +141,8 @@ async def clean_up(site: Site) -> None:
     )
     if not (ledger.entries.commanding or ledger.entries.transaction_open):
         return
+    if settings.control.spat:  # Our calls keep the greens that were promised.
+        await asyncio.sleep(longest_promise_s(settings.control.spat.notice_s))
     try:
         async with asyncio.timeout(_CLEAN_UP_S), settings.controller.link(site.folder) as link:
             view = ControllerView(
@@ -158,10 +173,17 @@ async def serve(site: Site) -> None:
         daemon = _Daemon(site, link, stack)
         await stack.enter_async_context(daemon.receiver)
         await stack.enter_async_context(daemon.service)
+        jobs, broadcaster = [daemon.control, daemon.receiver.run], daemon.agent.broadcaster
+        transmitter = None
+        if broadcaster:
+            transmitter = await Transmitter.open(site, broadcaster, stack)
+            jobs.append(transmitter.run)
         broker = asyncio.create_task(daemon.mqtt.run())  # It outlives the rest, to carry the last status.
         try:
-            await daemon.service.run(daemon.control(), daemon.receiver.run(), asyncio.wait([broker]))
+            await daemon.service.run(*(job() for job in jobs), asyncio.wait([broker]))
         finally:
+            if transmitter:
+                await transmitter.keep_promises()
             daemon.mqtt.publish(*await daemon.agent.release())
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_GOODBYE_S):

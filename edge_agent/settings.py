@@ -8,15 +8,17 @@ from msgspec import Meta, field
 
 from corridor.errors import InputError
 from corridor.files import load_corridor
-from corridor.model import Corridor, NodeId
+from corridor.model import Corridor, NodeId, Signal
 from corridor.plan import MAX_CYCLE_S, PhaseNumber, Record, Reference
 from corridor.text import read_text
 from corridor.tomlfile import load_toml
 from edge_agent.radio import Tracker
+from edge_agent.radio.broadcast_settings import PrioritySettings, SpatSettings
 from edge_agent.sensing import SensingSettings
 from protocols.messages import Delivery, Name
 from protocols.mqtt import MqttSettings
 from protocols.ntcip.settings import ControllerSettings
+from protocols.rsu import SendSettings
 from protocols.service import FileName, ServiceSettings
 
 FORMAT_VERSION = 1
@@ -43,6 +45,8 @@ class AgentSettings(Record, frozen=True, kw_only=True):
     yield_s: Annotated[float, Meta(ge=60, le=86_400)] = 180.0  # after another manager's last command
     offset_reference: Reference | None = None  # where the controller does not say; None: the corridor file's
     sensing: SensingSettings = SensingSettings()
+    spat: SpatSettings | None = None
+    priority: PrioritySettings | None = None
 
     def __post_init__(self) -> None:
         if self.min_cycle_s > self.max_cycle_s:
@@ -61,6 +65,7 @@ class RoadsideSettings(Record, frozen=True, kw_only=True):
     port: Annotated[int, Meta(ge=1, le=65_535)] = 4040
     senders: tuple[str, ...] = ("127.0.0.1",)  # Datagrams from any other address are counted and dropped.
     map_file: FileName | None = None  # a J2735 MAP in hex, for a unit that forwards none
+    send: SendSettings | None = None  # where SPaT and answers to requests for priority go
 
     def __post_init__(self) -> None:
         for address in (self.host, *self.senders):
@@ -97,10 +102,27 @@ def load_site(path: Path) -> Site:
         raise InputError(f"{path}: signal: {error}") from error
     if unknown := settings.control.max_greens_s.keys() - signal.phase_table().keys():
         raise InputError(f"{path}: control.max_greens_s: signal {signal.id} has no phase {min(unknown)}")
+    _check_broadcast(path, settings, signal)
     name = settings.roadside.map_file
     return Site(
         settings, path.parent, corridor, _read_map(path.parent / name, corridor, settings) if name else None
     )
+
+
+def _check_broadcast(path: Path, settings: EdgeSettings, signal: Signal) -> None:
+    spat, priority = settings.control.spat, settings.control.priority
+    if (spat or priority) and not settings.roadside.send:
+        table = "spat" if spat else "priority"
+        raise InputError(f"{path}: control.{table}: it needs [roadside.send], with the roadside unit's host")
+    for number, group in spat.groups.items() if spat else ():
+        for phase in {group.protected, group.permitted} - {None, *signal.phase_table()}:
+            raise InputError(f"{path}: control.spat.groups.{number}: signal {signal.id} has no phase {phase}")
+    names = [each.id for each in signal.approaches]
+    for name in (*priority.bus, *priority.truck) if priority else ():
+        if name not in names:
+            raise InputError(
+                f"{path}: control.priority: signal {signal.id} has no approach {name!r}; it has {', '.join(names)}"
+            )
 
 
 def _read_map(path: Path, corridor: Corridor, settings: EdgeSettings) -> bytes:

@@ -7,6 +7,7 @@ from collections import Counter
 
 from corridor.errors import InputError
 from edge_agent.commissioning.finding import Finding
+from edge_agent.commissioning.spat import SpatSources
 from edge_agent.radio import Tracker
 from edge_agent.radio.receiver import Receiver
 from edge_agent.settings import Site
@@ -19,12 +20,15 @@ PORT_TAKEN = "Stop the edge agent while probing, or check [roadside]."
 async def check_roadside(site: Site, seconds: float) -> list[Finding]:
     settings, roadside, envelopes = site.settings, site.settings.roadside, Counter[str]()
     tracker = Tracker(site.corridor, settings.signal, settings.control.sensing.radio)
+    sources = SpatSources(site)
     if site.map_datagram:
         tracker.on_datagram(site.map_datagram, time.time())
+        sources.hear(site.map_datagram)
 
     def hear(data: bytes) -> None:
         tracker.on_datagram(data, time.time())
         with contextlib.suppress(j2735.MalformedError):
+            sources.hear(data)
             envelopes[envelope_name(data)] += 1
 
     receiver = Receiver(roadside.host, roadside.port, roadside.senders, hear)
@@ -63,4 +67,6 @@ async def check_roadside(site: Site, seconds: float) -> list[Finding]:
     ]
     if stranger:
         rows.append((f"datagrams came from {stranger}", True, "If that is the unit, add it to senders."))
-    return [Finding("roadside unit", text, action if wrong else "") for text, wrong, action in rows]
+    return [
+        Finding("roadside unit", text, action if wrong else "") for text, wrong, action in rows
+    ] + sources.findings()

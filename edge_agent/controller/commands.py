@@ -15,12 +15,13 @@ from edge_agent.controller.view import ControllerView
 from edge_agent.modes import TripError
 from protocols.ntcip import objects as ntcip
 from protocols.ntcip.objects import ControlStatus, FreeStatus
-from protocols.transport import Oid, RefusedError
+from protocols.transport import ControllerLink, Oid, RefusedError
 
 RENEWALS_PER_BACKUP_TIME = 4
 CONFIRM_CYCLES = 3  # A controller may wait for local zero, and then for its coordinated phases.
 NO_COMMANDS = PhaseCommands()
 _QUICKER_THAN_A_REBOOT_S = 2.5
+_TIMED_S = 1.0  # in which a timed force-off has arrived, or never will
 _ALL = -1
 _REFUSALS = (
     FreeStatus.BAD_PLAN,
@@ -41,6 +42,12 @@ class Commands:
             for oid, name in mask_objects(view.signal).items()
         ]
         self._ours = self._left_behind()  # the bits that we may have set
+        self._timed, self._timed_s = 0, -math.inf  # and the force-offs that went by another link
+
+    @property
+    def lapses_s(self) -> float:
+        """The soonest that the backup timer can end our commands."""
+        return self._renewed_s + self._view.backup.time_s
 
     def _left_behind(self) -> PhaseCommands:
         holds, calls = _ALL * self._ledger.entries.holding, _ALL * self._ledger.entries.commanding
@@ -66,6 +73,9 @@ class Commands:
     def foreign(self, now_s: float) -> str:
         """What another manager has commanded, as of the latest poll; empty if nothing."""
         unit, ours = self._view.unit, self._ours
+        if self._timed:
+            ours = ours._replace(force_off=ours.force_off | self._timed)
+            self._timed &= unit.force_off if abs(now_s - self._timed_s) > 2 * _TIMED_S else _ALL
         if unit.command:
             if not self._ledger.wrote_pattern(unit.command):
                 return {254: "free running", 255: "flash"}.get(unit.command, f"pattern {unit.command}")
@@ -86,6 +96,7 @@ class Commands:
         view, ledger = self._view, self._ledger
         self.called, self._renewed_s, self._seen_s = ntcip.NO_PATTERN, -math.inf, -math.inf
         if ledger.entries.commanding:
+            self._ours = self._ours._replace(force_off=self._ours.force_off | self._timed)
             present = [each for each in self._bytes if each[0] in view.database.tables]
             *masks, command = await view.session.numbers(
                 [*(oid for oid, _, _ in present), ntcip.SYSTEM_PATTERN_CONTROL]
@@ -139,6 +150,22 @@ class Commands:
         if due or not view.backup.user_defined:
             self._renewed_s = now_s
 
+    async def force_off(self, mask: int, link: ControllerLink, now_s: float) -> None:
+        """End these greens at once, whatever a poll is doing. Raises LinkError."""
+        unit, recent = self._view.unit, self._timed * (abs(now_s - self._timed_s) < _TIMED_S)
+        self._timed, self._timed_s = self._timed | mask, now_s
+        masks = unit.masks._replace(
+            hold=unit.hold & ~(mask | recent), force_off=unit.force_off | mask | recent
+        )
+        changed = PhaseCommands(hold=unit.hold & mask, force_off=mask)
+        pairs = [
+            (oid, masks[column] >> shift & 0xFF)
+            for oid, column, shift in self._bytes
+            if changed[column] >> shift & 0xFF
+        ]
+        if self.called:
+            await self._view.session.through(link).set(pairs)
+
     def _record(self, pattern: int, masks: PhaseCommands) -> None:
         ledger, standing = self._ledger, self._view.unit.command
         if not ledger.wrote_pattern(pattern) or not ledger.entries.commanding:
@@ -155,14 +182,18 @@ class Commands:
             raise TripError(f"the controller refused a command: {error}") from error
         self._note_masks(masks)
 
-    def confirm(self, cycle_s: int, now_s: float) -> bool:
-        """A successful write proves nothing. Only the controller's own status does."""
-        view, unit, pattern = self._view, self._view.unit, self.called
+    def runs(self, pattern: int) -> bool:
+        view, unit = self._view, self._view.unit
         # The standard does not say whether a pattern of cycle 0 is reported by its number or as free.
         running = unit.pattern == pattern or (
             unit.free_status == FreeStatus.COORD_FREE and not view.database.tables.cycle_s(pattern)
         )
-        if unit.command == pattern and running:
+        return unit.command == pattern and running
+
+    def confirm(self, cycle_s: int, now_s: float) -> bool:
+        """A successful write proves nothing. Only the controller's own status does."""
+        view, unit, pattern = self._view, self._view.unit, self.called
+        if self.runs(pattern):
             self._called_s = now_s
             return True
         if unit.command == pattern and unit.free_status in _REFUSALS:

@@ -41,6 +41,12 @@ class Session:
         self._permitted: dict[Oid, Collection[int]] = {}
         self.fit(SMALLEST_PACKET_BYTES)
 
+    def through(self, link: ControllerLink) -> "Session":
+        """The same write list on another link, which no request on this one can hold up."""
+        other = Session(link)
+        other._permitted = self._permitted
+        return other
+
     def fit(self, packet_bytes: int) -> None:
         usable = min(max(packet_bytes, SMALLEST_PACKET_BYTES), _LARGEST_PACKET_BYTES) - _HEADER_BYTES
         self.batch = usable // _BINDING_BYTES

@@ -9,7 +9,7 @@ import structlog
 from edge_agent.controller.commands import Commands
 from edge_agent.controller.ledger import Ledger
 from edge_agent.controller.view import ControllerView
-from edge_agent.delivery.interface import Delivery
+from edge_agent.delivery.interface import Binding, Delivery
 from edge_agent.delivery.loader import Loader
 from edge_agent.delivery.pattern import PatternDelivery
 from edge_agent.delivery.phase_control import PhaseControlDelivery
@@ -57,13 +57,14 @@ class Authority:
     ) -> None:
         self.cause, self.detail = Cause.STARTING, ""
         self.confirmed: PlanOrder | None = None  # the last order seen to run
-        self._ledger, self._commands = ledger, Commands(view, ledger)
-        self._loader = loader = Loader(view, self._commands, ledger, settings.writes_per_day)
+        self._ledger, self.commands = ledger, Commands(view, ledger)
+        self._loader = loader = Loader(view, self.commands, ledger, settings.writes_per_day)
+        self._phase_control = PhaseControlDelivery(
+            view, self.commands, loader, estimator, neighbours, settings
+        )
         self._deliveries: dict[messages.Delivery, Delivery] = {
-            "pattern": PatternDelivery(view, self._commands, loader),
-            "phase-control": PhaseControlDelivery(
-                view, self._commands, loader, estimator, neighbours, settings
-            ),
+            "pattern": PatternDelivery(view, self.commands, loader),
+            "phase-control": self._phase_control,
         }
         self._chosen = settings.delivery
         self._foreign, self._foreign_s = "", -math.inf
@@ -79,6 +80,15 @@ class Authority:
     @property
     def reason(self) -> str:
         return (MODES[self.cause].text + (f": {self.detail}" if self.detail else ""))[:500]
+
+    def bind(self, binding: Binding) -> None:
+        self._phase_control.binding = binding
+
+    def _promised(self, cause: Cause) -> bool:
+        """Whether the end of phase control must wait for a broadcast to come true. That takes a few seconds."""
+        binding = self._phase_control.binding
+        ending = cause is not Cause.ORDERED_ADAPTIVE or self._chosen != "phase-control"
+        return binding is not None and ending and binding.keeps_control(cause)
 
     def on_answer(self, now_s: float) -> None:
         self._answered_s, self._link_error = now_s, ""
@@ -129,10 +139,11 @@ class Authority:
         if sample:
             if self._ledger.is_new:
                 may_write = self._settings.delivery != "shadow"
-                leftovers = self._commands.claim_leftovers(self._settings.spare_patterns or (), may_write)
-            if foreign := self._commands.foreign(now_s):
+                leftovers = self.commands.claim_leftovers(self._settings.spare_patterns or (), may_write)
+            if foreign := self.commands.foreign(now_s):
                 self._foreign, self._foreign_s = foreign, now_s
         cause, detail = self._decide(now_s)
+        sample = None if self._promised(cause) else sample
         try:
             if cause is Cause.ORDERED_ADAPTIVE and order and sample and not leftovers:
                 if await self._deliveries[self._chosen].deliver(order, sample, now_s):
@@ -171,7 +182,7 @@ class Authority:
         self._loader.cancel()
         for delivery in self._deliveries.values():
             delivery.forget()
-        await self._commands.release()
+        await self.commands.release()
 
     async def stop(self) -> None:
         """Hand control back now, as the agent is about to stop."""

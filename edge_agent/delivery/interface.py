@@ -1,10 +1,26 @@
 """What every way to the street offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Protocol
 
-from edge_agent.observations import ControllerSample
+from edge_agent.delivery.free_pattern import FreePattern
+from edge_agent.modes import Cause
+from edge_agent.observations import ControllerSample, PhaseWishes
+from edge_agent.planner import GreenPlanner
 from protocols.messages import PlanOrder, TimedPlan
+
+
+class Binding(Protocol):
+    """Whatever has told vehicles what the signal will do, and so has a say in it."""
+
+    def wishes(
+        self, planner: GreenPlanner, pattern: FreePattern | None, holds: bool, plan: Callable[[], PhaseWishes]
+    ) -> PhaseWishes: ...
+
+    def on_commanded(self) -> None: ...
+
+    def keeps_control(self, cause: Cause) -> bool: ...
 
 
 class Delivery(ABC):

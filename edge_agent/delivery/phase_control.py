@@ -17,7 +17,7 @@ from edge_agent.controller.fitness import trap_fault
 from edge_agent.controller.polling import PhaseCommands
 from edge_agent.controller.view import ControllerView
 from edge_agent.delivery.free_pattern import FreePattern, free_pattern
-from edge_agent.delivery.interface import Delivery
+from edge_agent.delivery.interface import Binding, Delivery
 from edge_agent.delivery.loader import Loader
 from edge_agent.delivery.order_watch import OrderWatch
 from edge_agent.modes import PlanRefusedError, TripError
@@ -61,6 +61,7 @@ class PhaseControlDelivery(Delivery):
     ) -> None:
         self._view, self._commands, self._loader = view, commands, loader
         self._estimator, self._neighbours, self._settings = estimator, neighbours, settings
+        self.binding: Binding | None = None
         self._run: _Run | None = None
         self._wanted: tuple[object, FreePattern, int | None] | None = None
         self._order: tuple[PlanOrder, PlanOrder] | None = None  # as it came, and in the running phase order
@@ -113,7 +114,15 @@ class PhaseControlDelivery(Delivery):
         if self._order is None or self._order[0] is not order:
             plan = structs.replace(order.timing.plan, sequence=run.pattern.signal.plan.sequence)
             self._order = order, structs.replace(order, timing=structs.replace(order.timing, plan=plan))
-        wishes = run.planner.wishes(sample, self._order[1], partial(self._estimator.outlook, now_s), now_s)
+        ask = partial(
+            run.planner.wishes, sample, self._order[1], partial(self._estimator.outlook, now_s), now_s
+        )
+        if binding := self.binding:
+            wishes = binding.wishes(
+                run.planner, run.pattern if commands.runs(run.spare) else None, run.holds, ask
+            )
+        else:
+            wishes = ask()
         if (waited_s := run.planner.longest_wait_s(now_s)) > self._settings.max_wait_s:
             raise TripError(f"a call has waited {waited_s:.0f} s")
         masks = phase_commands(wishes, sample.greens, run.holds)
@@ -121,6 +130,8 @@ class PhaseControlDelivery(Delivery):
             masks = masks._replace(hold=masks.hold & ~self._maxed_out(run.pattern, now_s))
         omitted = view.unit.omit
         await commands.command(run.spare, now_s, masks)
+        if binding:
+            binding.on_commanded()
         if not commands.confirm(order.timing.plan.cycle_s, now_s):
             return False
         if mismatch := run.watch.mismatch(view.waits, omitted, now_s):

@@ -20,6 +20,7 @@ from edge_agent.uplink.live import LIVE_INTERVAL_S, live_state
 from edge_agent.uplink.measures import GreenMeter, phase_detectors
 from protocols.messages import Delivery, Discharge, EdgeAlarm, Forecast, PlanOrder, Status, TimedPlan, encode
 from protocols.ntcip import objects as ntcip
+from protocols.messages.priority import PriorityRequest
 from protocols.transport import Publication
 
 STATUS_INTERVAL_S = 10.0
@@ -54,6 +55,7 @@ class Outbox:
         now_s: float,
     ) -> None:
         self.greens = GreenLog()
+        self.requests: tuple[PriorityRequest, ...] = ()  # for the next status
         self._corridor_id, self._view, self._inbox = corridor_id, view, inbox
         self._estimator, self._neighbours = estimator, neighbours
         self._budget = UplinkBudget(counters, now_s)
@@ -161,6 +163,7 @@ class Outbox:
             greens=self.greens.recent(now_s),
             sensing=self._estimator.health(),
             alarms=(_FLASH, *state.alarms)[:_MAX_ALARMS] if self._in_flash else state.alarms,
+            requests=self.requests,
             highest_delivery=state.highest_delivery,
             observed=self._meter.observed(),
             max_greens_s=state.max_greens_s or {},
