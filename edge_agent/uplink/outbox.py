@@ -19,8 +19,8 @@ from edge_agent.uplink.inbox import Inbox
 from edge_agent.uplink.live import LIVE_INTERVAL_S, live_state
 from edge_agent.uplink.measures import GreenMeter, phase_detectors
 from protocols.messages import Delivery, Discharge, EdgeAlarm, Forecast, PlanOrder, Status, TimedPlan, encode
-from protocols.ntcip import objects as ntcip
 from protocols.messages.priority import PriorityRequest
+from protocols.ntcip import objects as ntcip
 from protocols.transport import Publication
 
 STATUS_INTERVAL_S = 10.0

@@ -20,6 +20,8 @@ def compiled(module: Module) -> Any:
     folder = _IN_WHEEL if _IN_WHEEL.is_dir() else _IN_SOURCE
     names = (module,) if module == "bsm" else ("common", module)
     schema = asn1tools.compile_files([str(folder / f"{name}.asn") for name in names], "uper")
+    for codec in (asn1tools.codecs.per, asn1tools.codecs.uper):
+        codec.BMPString.ENCODE_DECODE_MAP.clear()  # 10 MB of tables for a string type that J2735 never uses
     gc.collect()  # The parser leaves megabytes of cycles.
     return schema
 
