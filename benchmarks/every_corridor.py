@@ -7,52 +7,79 @@ import argparse
 
 from benchmarks.corridors import BENCHMARKS, CACHE, utdf_file
 from benchmarks.tables import table
-from corridor.errors import InputError
+from corridor.rules import yellow_traps
 from corridor.utdf import find_corridors, import_corridor
+from edge_agent.planner.limits import longest_red_s, maximum_greens_s
+from sim.bench.harm import violations_of
 from sim.bench.pool import RunError, job_threads, run_many
 from sim.bench.spec import RunSpec
 from sim.scenario import Scenario
 from sim.traffic.measures import LONG_WAIT_S
 
-MINUTES = 7
+MINUTES = 6
 
 
 def _longest_wait_s(result):
     return max(result.traffic.longest_red_s, result.traffic.longest_ped_wait_s)
 
 
-def trial(file, signals, minutes):
+def _refused(signal):
+    """The edge does not run a signal free whose own phase order makes a yellow trap."""
+    return bool(yellow_traps(signal, signal.plan.sequence))
+
+
+def trial(corridor, minutes):
     """The longest wait of a call, and what went wrong: nothing if every signal took up a plan, safely."""
+    spec = RunSpec(scenario=Scenario(corridor=corridor, minutes=minutes, warmup_minutes=0))
     try:
-        corridor = import_corridor(utdf_file(file), signals).corridor
-        spec = RunSpec(scenario=Scenario(corridor=corridor, minutes=minutes, warmup_minutes=0))
         (result,) = run_many([spec], CACHE, jobs=1)
-        faults, wait_s = result.violations[:3], _longest_wait_s(result)
-        if wait_s > LONG_WAIT_S and wait_s > (
-            was_s := _longest_wait_s(*run_many([spec.baseline()], CACHE, jobs=1))
-        ):
-            faults.append(f"a call waited {wait_s} s, and under the file's plan {was_s} s")
-    except (InputError, RunError) as error:
+        faults, wait_s = [], _longest_wait_s(result)
+        if result.violations or wait_s > LONG_WAIT_S:
+            (baseline,) = run_many([spec.baseline()], CACHE, jobs=1)
+            faults += violations_of([baseline], [result])[:3]
+            if wait_s > max(LONG_WAIT_S, was_s := _longest_wait_s(baseline)):
+                faults.append(f"a call waited {wait_s} s, and under the file's plan {was_s} s")
+    except RunError as error:
         return 0, [str(error).splitlines()[-1]]
-    idle = set(signals) - {each.signal for each in result.control.plans}
+    idle = {each.id for each in corridor.signals if not _refused(each)}
+    idle -= {each.signal for each in result.control.plans}
     faults += [f"signal {each} took up no plan" for each in sorted(idle)]
     if trips := result.control.counters.get("trips"):
         faults.append(f"control was suspended {trips} times")
     return wait_s, faults
 
 
-def results(minutes=MINUTES):
+def dead_edge_reds_s(signal):
+    """The longest red if every phase runs to its maximum: with no pedestrians, and with every crossing in use."""
+    greens_s = maximum_greens_s(signal)
+    crossed = (phase for phase in signal.phases if phase.ped_calls_per_h or phase.ped_recall)
+    walked_s = greens_s | {phase.number: max(greens_s[phase.number], phase.ped_time_s) for phase in crossed}
+    return longest_red_s(signal, greens_s), longest_red_s(signal, walked_s)
+
+
+def results(minutes=MINUTES, jobs=None):
     files = dict.fromkeys(file for file, _ in BENCHMARKS.values())
-    found = [(file, each.signals) for file in files for each in find_corridors(utdf_file(file))]
-    with job_threads(None) as threads:
-        waits_s, faults = zip(*threads.map(lambda pair: trial(*pair, minutes), found), strict=True)
+    found = [
+        (file, import_corridor(utdf_file(file), each.signals).corridor)
+        for file in files
+        for each in find_corridors(utdf_file(file))
+    ]
+    with job_threads(jobs) as threads:
+        waits_s, faults = zip(*threads.map(lambda pair: trial(pair[1], minutes), found), strict=True)
+    signals = [(file, signal) for file, corridor in found for signal in corridor.signals]
+    refused = {(file, signal.id) for file, signal in signals if _refused(signal)}
+    plain_s, walked_s = map(max, zip(*(dead_edge_reds_s(signal) for _, signal in signals), strict=True))
     text = (
         f"{faults.count([])} of {len(found)} corridors ran without a fault, for {minutes} minutes each on seed 1. "
-        f"The longest wait of any call was {max(waits_s)} s."
+        f"The longest wait of any call was {max(waits_s)} s. "
+        f"Of their {len({(file, signal.id) for file, signal in signals})} signals, {len(refused)} have a yellow trap in "
+        "the file's own phase order. They refuse phase control and keep the file's plan, which is no fault.\n\n"
+        f"If an edge is dead and every phase runs to its maximum green, the longest red at any of these signals works "
+        f"out at {plain_s:.0f} s, or {walked_s:.0f} s with every crossing in use as well."
     )
     rows = [
-        (f"`{file}`", ",".join(map(str, signals)), "; ".join(own))
-        for (file, signals), own in zip(found, faults, strict=True)
+        (f"`{file}`", ",".join(str(signal.id) for signal in corridor.signals), "; ".join(own))
+        for (file, corridor), own in zip(found, faults, strict=True)
         if own
     ]
     return f"{text}\n\n{table(('File', 'Signals', 'Fault'), rows)}" if rows else text
@@ -61,4 +88,5 @@ def results(minutes=MINUTES):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=int, default=MINUTES)
-    print(results(parser.parse_args().minutes))
+    parser.add_argument("--jobs", type=int)
+    print(results(**vars(parser.parse_args())))

@@ -127,6 +127,8 @@ class Deployment:
             self._put(self._broker_folder / mosquitto.CERTIFICATE_FILE, certificate.certificate_pem)
         self._add_to_coordinator(centre, corridor)
         for place, signal in enumerate(corridor.signals):
+            if signal.control == "agency":
+                continue
             folder = self._edge_folder(corridor, signal.id)
             self._settings(
                 folder / "edge.toml",

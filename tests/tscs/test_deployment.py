@@ -3,6 +3,7 @@
 import os
 
 import pytest
+from msgspec import structs
 
 from coordinator.settings import load_centre
 from corridor.errors import InputError
@@ -59,3 +60,10 @@ def test_a_second_install_keeps_the_owner_and_mode_of_the_brokers_files(tmp_path
         path.chmod(0o640)
     install(tmp_path)
     assert {(path.stat().st_uid, path.stat().st_mode & 0o777) for path in files} == {(owner, 0o640)}
+
+
+def test_a_signal_that_is_left_to_the_agency_gets_no_edge_and_no_password(tmp_path):
+    signals = (structs.replace(CORRIDOR.signals[0], control="agency"), *CORRIDOR.signals[1:])
+    Deployment(tmp_path, "127.0.0.1", 8883, "main").add(structs.replace(CORRIDOR, signals=signals))
+    assert sorted(each.name[-1] for each in tmp_path.glob("etc/tscs/edge-*")) == ["2", "3", "4"]
+    assert "edge-example-1" not in (tmp_path / "etc/mosquitto/tscs/passwords").read_text()

@@ -30,9 +30,10 @@ def install(
     corridor = load_corridor(corridor_file)
     deployment = Deployment(prefix.resolve(), broker, broker_port, coordinator, bind)
     deployment.add(corridor)
+    first = next(signal.id for signal in corridor.signals if signal.control != "agency")
     print(f"Wrote {deployment.written} files under {prefix / 'etc'}, and kept {deployment.kept}.")
     print(f"On the server: systemctl enable --now tscs-coordinator@{coordinator}")
-    print(f"At a signal:   systemctl enable --now tscs-edge@{corridor.id}-{corridor.signals[0].id}")
+    print(f"At a signal:   systemctl enable --now tscs-edge@{corridor.id}-{first}")
     if deployment.console_port:
         secrets = prefix / "etc" / "tscs" / f"coordinator-{coordinator}" / "secrets"
         print(
