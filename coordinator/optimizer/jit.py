@@ -24,7 +24,7 @@ _VERSION = zlib.crc32(b"".join(source for source in _SOURCES if b"\n@compiled" i
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Compile at the first call, and keep the machine code on disk where a folder can be written."""
     function.__qualname__ += f"_{_VERSION:08x}"
-    options = {"nogil": True, "error_model": "numpy"}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(Callable[_Arguments, _Result], numba.njit(cache=True, **options)(function))
     except RuntimeError:  # numba found no writable cache folder

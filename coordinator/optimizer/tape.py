@@ -13,6 +13,7 @@ derivatives, 0.42 by the cycle and -0.6 by the green.
 import math
 
 import numpy as np
+from msgspec import Struct
 
 from coordinator.optimizer.jit import Floats, Ints, compiled
 
@@ -39,8 +40,9 @@ class Tape:
         else:
             self._steps += (kind, left.at, 0)
             self._constants += (left.scale, left.shift, 0.0, right)
-        self.size += 1
-        return Term(self, self.size - 1)
+        at = self.size
+        self.size = at + 1
+        return Term(self, at, 1.0, 0.0)
 
     def term(self, value: "Number") -> "Term":
         return value if isinstance(value, Term) else Term(self, 0, 0.0, value)
@@ -56,16 +58,13 @@ class Tape:
         return steps.reshape(-1, 3), constants.reshape(-1, 4)
 
 
-class Term:
-    """`scale` times the value of step `at`, plus `shift`."""
+class Term(Struct, eq=False):
+    """`scale` times the value of step `at`, plus `shift`. A Struct, as those are quick to make."""
 
-    __slots__ = ("at", "scale", "shift", "tape")
-
-    def __init__(self, tape: Tape, at: int, scale: float = 1.0, shift: float = 0.0) -> None:
-        self.tape = tape
-        self.at = at
-        self.scale = scale
-        self.shift = shift
+    tape: Tape
+    at: int
+    scale: float = 1.0
+    shift: float = 0.0
 
     def value(self, values: Floats) -> float:
         return self.scale * values.item(self.at) + self.shift
@@ -82,7 +81,9 @@ class Term:
         return Term(self.tape, self.at, -self.scale, -self.shift)
 
     def __sub__(self, other: "Number") -> "Term":
-        return self + -other
+        if isinstance(other, Term):
+            return self.tape.step(_SUM, self, Term(self.tape, other.at, -other.scale, -other.shift))
+        return Term(self.tape, self.at, self.scale, self.shift - other)
 
     def __rsub__(self, other: float) -> "Term":
         return Term(self.tape, self.at, -self.scale, other - self.shift)

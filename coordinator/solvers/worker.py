@@ -15,6 +15,7 @@ import traceback
 
 LENGTH = struct.Struct("!I")
 _TRACE_CHARACTERS = 4000
+_GC_ALLOCATIONS = 20_000  # At Python's own 700, collections take a fifth of a solve.
 
 
 def frame(value: object) -> bytes:
@@ -62,6 +63,7 @@ def main() -> None:
     with contextlib.suppress(ConnectionError):
         control.sendall(_attempt(_receive(control)))
         gc.freeze()  # A collection in a worker would otherwise copy every page.
+        gc.set_threshold(_GC_ALLOCATIONS)
         signal.signal(signal.SIGCHLD, _reap)
         while descriptors := socket.recv_fds(control, 1, 1)[1]:
             with socket.socket(fileno=descriptors[0]) as channel:

@@ -1,6 +1,6 @@
 """Runs many corridors' control on one event loop, so that none waits for another.
 
-A wide search of cycles and offsets costs as much as ten ordinary stages, and at start every corridor wants one.
+A wide search of cycles and offsets costs several ordinary stages, and at start every corridor wants one.
 So half of the workers may make them, for half of the time, and none begins while solves are queuing.
 """
 
