@@ -72,8 +72,8 @@ def results(minutes=MINUTES, jobs=None):
     text = (
         f"{faults.count([])} of {len(found)} corridors ran without a fault, for {minutes} minutes each on seed 1. "
         f"The longest wait of any call was {max(waits_s)} s. "
-        f"Of their {len({(file, signal.id) for file, signal in signals})} signals, {len(refused)} have a yellow trap in "
-        "the file's own phase order. They refuse phase control and keep the file's plan, which is no fault.\n\n"
+        f"Of their {len({(file, signal.id) for file, signal in signals})} signals, {len(refused)} have a yellow trap "
+        "in the file's own phase order. They refuse phase control and keep the file's plan, which is no fault.\n\n"
         f"If an edge is dead and every phase runs to its maximum green, the longest red at any of these signals works "
         f"out at {plain_s:.0f} s, or {walked_s:.0f} s with every crossing in use as well."
     )

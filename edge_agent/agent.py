@@ -43,6 +43,7 @@ class EdgeAgent:
         self.alarms: tuple[EdgeAlarm, ...] = ()
         self.on_sample: Callable[[ControllerSample], None] | None = None
         self._corridor_id, self._clock = corridor.id, clock
+        self._edgeless = {signal.id for signal in corridor.signals if signal.control == "agency"}
         store, now_s = store or MemoryStore(), clock()
         ledger = Ledger(store, signal_id, now_s)
         self.view = view = ControllerView(link, corridor.signal(signal_id), settings, ledger, clock)
@@ -73,8 +74,8 @@ class EdgeAgent:
 
     def subscriptions(self) -> list[str]:
         name = self._corridor_id
-        signals = sorted({*self.estimator.upstream_signals, *self._neighbours.downstream_signals})
-        adjacent = (messages.topic(Discharge, name, each) for each in signals)
+        signals = {*self.estimator.upstream_signals, *self._neighbours.downstream_signals} - self._edgeless
+        adjacent = (messages.topic(Discharge, name, each) for each in sorted(signals))
         return [
             messages.topic(StageCall, name),
             messages.topic(PlanOrder, name, self.view.signal.id),
