@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from msgspec import structs
 
 from coordinator.optimizer.calls import phase_loads
+from coordinator.optimizer.graph import is_one_street, link_flows_vph
 from coordinator.optimizer.harm import GroupKey, Rating
 from coordinator.optimizer.model import DelayModel
 from coordinator.optimizer.problem import Problem, SignalState
@@ -37,20 +38,24 @@ def agency_rating(problem: Problem) -> Rating[float]:
 
 
 def _runs(problem: Problem) -> Iterator[tuple[SignalState, ...]]:
-    run: list[SignalState] = []
+    """Along one street a signal may join only the run before it. In a network it may join any."""
+    one_street = is_one_street(link_flows_vph(problem.signals))
+    runs: list[list[SignalState]] = []
+    joinable: list[list[SignalState]] = []
     for state in problem.signals:
         free = state.agency is None and not state.signal.coordinated
         timing = state.agency or TimedPlan(plan=_free_plan(state) if free else state.signal.plan, zero_s=0.0)
         signal = structs.replace(state.signal, plan=timing.plan) if free else state.signal
-        plans = [timing.plan, *(each.timing.plan for each in run)]
-        if run and (free or common_cycle_faults(dict(enumerate(plans)))):
-            yield tuple(run)
-            run = []
+        run = next((each for each in joinable if not free and _shares_cycle(timing.plan, each)), None)
+        if run is None:
+            runs.append(run := [])
+            joinable = ([] if one_street else joinable) + ([] if free else [run])
         run.append(SignalState(signal=signal, timing=timing, demand=state.demand))
-        if free:
-            yield (run.pop(),)
-    if run:
-        yield tuple(run)
+    return map(tuple, runs)
+
+
+def _shares_cycle(plan: Plan, run: list[SignalState]) -> bool:
+    return not common_cycle_faults(dict(enumerate([plan, *(each.timing.plan for each in run)])))
 
 
 def _free_plan(state: SignalState) -> Plan:

@@ -58,7 +58,7 @@ def _counted_flows_vps(problem: Problem) -> dict[GroupKey, float]:
         (state.signal.id, group_id): demand.flow_vps
         for state in problem.signals
         for group_id, demand in state.demand.items()
-        if demand.flow_vps * 3600 >= COUNTED_VPH and not state.pinned
+        if demand.flow_vps * 3600 >= COUNTED_VPH and (not state.pinned or state.signal.control != "adaptive")
     }
 
 

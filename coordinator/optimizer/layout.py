@@ -15,8 +15,10 @@ from typing import TypeVar
 
 from msgspec import structs
 
+from coordinator.optimizer.calls import PhaseLoad
 from coordinator.optimizer.problem import SignalState
 from coordinator.optimizer.tape import Term
+from corridor.capacity import START_LOSS_S
 from corridor.plan import MAX_CYCLE_S, Plan, Sequence, barrier_groups, reference_point_s, split_starts_s
 from corridor.rules import minimum_splits_s
 
@@ -76,6 +78,17 @@ class Layout:
         for ring in (ring for rings in self.groups for ring in rings):
             fractions += _fractions([splits_s[p] for p in ring], [self.lows_s[p] for p in ring])
         return fractions
+
+    def websters_fractions(self, loads: Mapping[int, PhaseLoad], cycle_s: float) -> list[float]:
+        """Of splits in proportion to flow ratios."""
+        ratios = {number: load.flow_ratio + 1e-3 for number, load in loads.items()}
+        lost_s = {number: phase.clearance_s + START_LOSS_S for number, phase in self.phases.items()}
+        critical = [p for rings in self.groups for p in max(rings, key=lambda r: sum(ratios[p] for p in r))]
+        green_s = cycle_s - sum(lost_s[number] for number in critical)
+        per_ratio_s = green_s / sum(ratios[number] for number in critical)
+        return self.fractions(
+            {number: lost_s[number] + ratio * per_ratio_s for number, ratio in ratios.items()}
+        )
 
     def anchor_s(self, plan: Plan) -> float:
         """When the first coordinated phase's split ends, after system zero. Early return never moves this."""

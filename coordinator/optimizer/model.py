@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coordinator.optimizer import network as net
+from coordinator.optimizer.graph import signal_graph
 from coordinator.optimizer.harm import Rating
 from coordinator.optimizer.jit import Floats, Ints, compiled
 from coordinator.optimizer.layout import Layout
@@ -39,7 +40,9 @@ class Program(NamedTuple):
 
 
 @compiled
-def evaluate(program: Program, network: net.Network, state: net.State, x: Floats, links_only: bool) -> float:
+def evaluate(
+    program: Program, network: net.Network, state: net.State, x: Floats, links_only: bool | np.bool_
+) -> float:
     """The objective in vehicles. With `links_only`, `x` differs from the last point only in its offsets."""
     steps, constants, values, partials, offsets_from, totals_from, total_at = program
     for index in range(len(x)):
@@ -80,6 +83,7 @@ class DelayModel:
             % state.timing.plan.cycle_s
             for state, layout in zip(problem.signals, self.layouts, strict=True)
         ]
+        self.graph = signal_graph(problem.signals)
         self.flow_vps = max(1e-3, problem.flow_vps)
         self.objective = objective = Objective(problem, self.layouts, places, self.anchors_now_s, agency)
         self.network = objective.network()

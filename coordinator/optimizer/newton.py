@@ -104,7 +104,7 @@ def _steps(
 ) -> bool:
     """Move `x`, and correct `hessian`. True if no further step is worth taking."""
     size, damping = len(x), 0.0
-    total_veh = evaluate(program, network, state, x, False)
+    total_veh = evaluate(program, network, state, x, np.bool_(False))
     gradient = differentiate(program, network, state, size)
     free, trial = np.zeros(size, dtype=np.int64), x.copy()
     step_s, moved_s, change = np.zeros(size), np.zeros(size), np.zeros(size)
@@ -128,7 +128,7 @@ def _steps(
         for k in range(found):
             i = free[k]
             trial[i] = min(max(x[i] + step_s[k] * MAX_STEP_S / longest_s * units[i], lows[i]), highs[i])
-        trial_veh = evaluate(program, network, state, trial, False)
+        trial_veh = evaluate(program, network, state, trial, np.bool_(False))
         trial_gradient = differentiate(program, network, state, size)
         for i in range(size):
             moved_s[i] = (trial[i] - x[i]) / units[i]

@@ -1,10 +1,6 @@
-"""The best offsets on a grid: all at once by dynamic programming, then one cut of the street at a time.
+"""The best offsets among evenly spaced places: all at once over the `graph`, then one cut of it at a time.
 
 Delay is periodic in each offset and has many local minima, so Newton steps need this start.
-
-Example: three signals, and 24 places for each offset, make 13,824 plans. But a link's delay depends mostly on
-the difference of the two offsets at its ends. So `cheapest_shifts` finds, for each place of the second signal,
-the best place of the first, and goes on in that way along the street: 1,152 sums in all.
 """
 
 from collections.abc import Sequence
@@ -12,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from coordinator.optimizer import network as net
+from coordinator.optimizer.graph import cheapest_shifts
 from coordinator.optimizer.jit import Floats, Ints, compiled
 from coordinator.optimizer.model import DelayModel, Program, evaluate
 from coordinator.optimizer.objective import DILEMMA_LENGTH_S
@@ -35,14 +32,14 @@ def offset_choices(model: DelayModel, x: Floats, lows: Floats, highs: Floats) ->
     """
     anchors_at = model.anchors_at
     model.delay_s(x)
-    delays_veh, caught = _link_costs(model.network, model.state, model.program.values, len(anchors_at))
+    delays_veh, caught = _link_costs(model.network, model.state, model.program.values, model.graph.ends)
     shifted_s = nearest_s(model, x, x[anchors_at] + np.arange(SHIFTS)[:, None] * x[0] / SHIFTS)
     shifted_s[0] = x[anchors_at]
     move_costs = model.transitions_veh(x, shifted_s)
     move_costs[(shifted_s < lows[anchors_at]) | (shifted_s > highs[anchors_at])] = np.inf
     choices = {}
     for price_s in DILEMMA_PRICES_S:
-        shifts = cheapest_shifts(delays_veh + price_s * caught, move_costs)
+        shifts = cheapest_shifts(model.graph, delays_veh + price_s * caught, move_costs)
         choice = choices[shifts.tobytes()] = x.copy()
         choice[anchors_at] = shifted_s[shifts, np.arange(len(anchors_at))]
     return list(choices.values())
@@ -51,7 +48,7 @@ def offset_choices(model: DelayModel, x: Floats, lows: Floats, highs: Floats) ->
 def best_move(
     model: DelayModel,
     x: Floats,
-    blocks: Sequence[slice],
+    blocks: Sequence[list[int]],
     shares: Sequence[float],
     lows: Floats,
     highs: Floats,
@@ -113,20 +110,21 @@ def offset_prices(model: DelayModel, x: Floats) -> list[float]:
 
 
 @compiled
-def _link_costs(
-    network: net.Network, state: net.State, values: Floats, signals: int
-) -> tuple[Floats, Floats]:
-    """Row i: between signals i - 1 and i, both ways, by how much later i is moved than i - 1.
+def _link_costs(network: net.Network, state: net.State, values: Floats, ends: Ints) -> tuple[Floats, Floats]:
+    """A row for each link, both ways, by how much later its second signal is moved than its first.
 
     The first table holds the weighted delay, and the second the drivers per second who meet a dilemma zone.
     """
-    delays_veh, caught = np.zeros((signals, SHIFTS)), np.zeros((signals, SHIFTS))
+    delays_veh, caught = np.zeros((len(ends), SHIFTS)), np.zeros((len(ends), SHIFTS))
     arrivals, queues = np.zeros(BINS), np.zeros((3, BINS + 1))
     cycle_s, bin_s = values[0], values[0] / BINS
     for row in network.approaches:
-        direction, link = row[net.SIGNAL] - row[net.UPSTREAM], max(row[net.SIGNAL], row[net.UPSTREAM])
-        if abs(direction) != 1:
+        low, high = min(row[net.SIGNAL], row[net.UPSTREAM]), max(row[net.SIGNAL], row[net.UPSTREAM])
+        if low == high:
             continue
+        direction, link = 1 if high == row[net.SIGNAL] else -1, 0
+        while ends[link, 0] != low or ends[link, 1] != high:
+            link += 1
         for group in range(row[net.GROUPS_FROM], row[net.GROUPS_TO]):
             fact, dilemma_at = network.facts[group], network.groups[group, net.DILEMMA_AT]
             cycles, swing = network.groups[group, net.CYCLES], values[network.groups[group, net.SWING_AT]]
@@ -141,27 +139,3 @@ def _link_costs(
                     count = sample(arrivals, values[dilemma_at] / bin_s, 0.0, arrivals)[0]
                     caught[link, shift] += count * DILEMMA_LENGTH_S / bin_s / cycle_s
     return delays_veh, caught
-
-
-@compiled
-def cheapest_shifts(link_costs: Floats, move_costs: Floats) -> Ints:
-    """Minimize the sum of `link_costs[i, k[i] - k[i - 1]]` and `move_costs[k[i], i]` over the shifts k."""
-    shifts, signals = move_costs.shape
-    totals = np.full((signals, shifts), np.inf)
-    totals[0] = move_costs[:, 0]
-    previous = np.zeros((signals, shifts), dtype=np.int64)
-    for signal in range(1, signals):
-        for shift in range(shifts):
-            for before in range(shifts):
-                total = (
-                    totals[signal - 1, before]
-                    + link_costs[signal, shift - before]
-                    + move_costs[shift, signal]
-                )
-                if total < totals[signal, shift]:
-                    totals[signal, shift], previous[signal, shift] = total, before
-    path = np.zeros(signals, dtype=np.int64)
-    path[-1] = np.argmin(totals[-1])
-    for signal in range(signals - 1, 0, -1):
-        path[signal - 1] = previous[signal, path[signal]]
-    return path

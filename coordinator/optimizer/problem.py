@@ -32,7 +32,7 @@ class SignalState(Struct, frozen=True, kw_only=True):
 
 
 class Problem(Struct, frozen=True, kw_only=True):
-    """Signals in street order. A signal that is left out sends its neighbours an even stream."""
+    """Signals that share a cycle. A signal that is left out sends its neighbours an even stream."""
 
     signals: tuple[SignalState, ...]
     tuning: Tuning

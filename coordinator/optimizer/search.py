@@ -11,6 +11,7 @@ import numpy as np
 
 from coordinator.optimizer.agency import agency_rating
 from coordinator.optimizer.bounds import cycle_range_s, variable_bounds
+from coordinator.optimizer.graph import cuts
 from coordinator.optimizer.harm import Rating, harm_done
 from coordinator.optimizer.jit import Floats
 from coordinator.optimizer.model import DelayModel
@@ -18,7 +19,6 @@ from coordinator.optimizer.newton import Newton
 from coordinator.optimizer.offsets import best_move, nearest_s, offset_choices, offset_prices
 from coordinator.optimizer.problem import Problem
 from coordinator.optimizer.sequences import lead_lag_choices
-from corridor.capacity import START_LOSS_S
 from protocols.messages import TimedPlan
 
 CYCLE_RATIO = 1.07  # between neighbouring cycles of the scan
@@ -149,11 +149,10 @@ class _Search:
         the links take turns from stage to stage.
         """
         model, x = point.model, point.x
-        links, first = len(model.anchors_at) - 1, model.problem.turn * MAX_CUTS
-        for cut in (1 + (first + k) % links for k in range(min(links, MAX_CUTS))):
+        links, first = cuts(model.graph, model.problem.turn), model.problem.turn * MAX_CUTS
+        for blocks in (links[(first + k) % len(links)] for k in range(min(len(links), MAX_CUTS))):
             if self._out_of_time():
                 break
-            blocks = (slice(cut, None), slice(cut, cut + 1))[: 1 + (cut < links)]
             x = best_move(model, x, blocks, shares, *self.bounds(model, x))
         return self.refined(_at(model, x), STEPS)
 
@@ -196,15 +195,8 @@ class _Search:
         """Webster's splits, in proportion to flow ratios."""
         webster = x.copy()
         for index, (layout, loads) in enumerate(zip(model.layouts, model.objective.loads, strict=True)):
-            ratios = {number: load.flow_ratio + 1e-3 for number, load in loads.items()}
-            lost_s = {number: phase.clearance_s + START_LOSS_S for number, phase in layout.phases.items()}
-            critical = [
-                p for rings in layout.groups for p in max(rings, key=lambda r: sum(ratios[p] for p in r))
-            ]
-            green_s = x.item(0) / x.item(model.repeats_at[index]) - sum(lost_s[number] for number in critical)
-            per_ratio_s = green_s / sum(ratios[number] for number in critical)
-            wanted_s = {number: lost_s[number] + ratio * per_ratio_s for number, ratio in ratios.items()}
-            webster[model.fractions_at[index]] = layout.fractions(wanted_s)
+            cycle_s = x.item(0) / x.item(model.repeats_at[index])
+            webster[model.fractions_at[index]] = layout.websters_fractions(loads, cycle_s)
         return self.feasible(model, webster)
 
     def _halved(self, point: _Point) -> _Point:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from msgspec import structs
 
+from coordinator.optimizer.groups import held_cycle_s
 from coordinator.optimizer.problem import Problem, SignalState, demand_of
 from coordinator.optimizer.retime import has_counts
 from coordinator.optimizer.search import Solution
@@ -13,10 +14,10 @@ from coordinator.optimizer.tuning import Tuning
 from coordinator.stages.adoption import share_a_cycle
 from coordinator.stages.decisions import Decision, OperatorOrders, SignalDecision
 from coordinator.stages.flows import Demand
+from coordinator.stages.grouping import Grouping, summed
 from coordinator.stages.job import StageJob, StageResult
 from coordinator.stages.priority import StreetPriority
 from coordinator.stages.schedule import next_stage
-from coordinator.stages.strategy import Strategy
 from corridor.model import Corridor, Signal
 from corridor.rules import plan_faults
 from protocols import messages
@@ -63,11 +64,11 @@ class CorridorControl:
         self.rivals: dict[str, float] = {}  # other coordinators that call this corridor, and when last
         self.counters: Counter[str] = Counter()
         self._id = coordinator_id
-        self._signals = {signal.id: signal for signal in corridor.signals}
+        self._signals = {signal.id: signal for signal in corridor.signals if signal.control != "agency"}
         self._busiest = max(corridor.signals, key=lambda signal: sum(a.volume_vph for a in signal.approaches))
         self._heard_s: dict[int, float] = {}
         self._sent: dict[int, PlanOrder] = {}
-        self.strategy = Strategy()
+        self.groups = Grouping(corridor)
         self.priority = StreetPriority(corridor)
         self._agency: dict[int, TimedPlan] = {}  # as each controller was last seen to run by itself
         self._ours = {
@@ -145,8 +146,13 @@ class CorridorControl:
         stage.solving = True
         limit_s = self.tuning.time_limit_s if self.tuning.variant == "two-stage" else None
         problems = self._problems(stage.call.stage, now_s)
+        controlled = sum(not self._is_advice(each) for each in problems) or len(problems)
         return [], StageJob(
-            serial=self._serial, problems=problems, time_limit_s=limit_s, deadline_s=stage.deadline_s
+            serial=self._serial,
+            controlled=controlled,
+            problems=problems,
+            time_limit_s=limit_s,
+            deadline_s=stage.deadline_s,
         )
 
     def finish(
@@ -173,9 +179,7 @@ class CorridorControl:
         if not decided:
             return [], None
         signals = tuple(decided[signal_id] for signal_id in self._signals if signal_id in decided)
-        reason, before_s, after_s = (
-            outcomes[0] if outcomes else ("the operator chose the agency's plan", 0.0, 0.0)
-        )
+        reason, before_s, after_s = summed(job.problems[: job.controlled], outcomes[: job.controlled])
         return self._send(stage.call, signals, solved, now_s), Decision(
             corridor=self.corridor.id,
             serial=job.serial,
@@ -185,7 +189,7 @@ class CorridorControl:
             delay_before_s=before_s,
             delay_after_s=after_s,
             solve_s=result.solve_s,
-            timed_out=any(solution.timed_out for solution in result.solutions[:1]),
+            timed_out=any(solution.timed_out for solution in result.solutions[: job.controlled]),
             signals=signals,
         )
 
@@ -237,37 +241,47 @@ class CorridorControl:
             )
             for signal in heard
         }
-        demands = self.strategy.demands(heard, latest, now_s)
-        sets = [controlled] if len(controlled) == len(ready) else [controlled, ready]
-        return tuple(
-            self._problem({signal.id for signal in free}, demands, stage, now_s) for free in sets if free
-        )
+        self.groups.choose(self._agency, self.tuning, self.orders.fixed_cycle_s, now_s)
+        problems = []
+        for members in self.groups.members:
+            own = [signal for signal in heard if signal.id in members]
+            demands = self.groups.demands(members, own, latest, now_s)
+            sets = dict.fromkeys(
+                frozenset(s.id for s in each if s.id in members) for each in (controlled, ready)
+            )
+            problems += [self._problem(members, free, demands, stage, now_s) for free in sets if free]
+        return tuple(sorted(problems, key=self._is_advice))
 
-    def _problem(self, free: set[int], demands: dict[int, Demand], stage: Stage, now_s: float) -> Problem:
-        """A signal that we do not time counts only when it runs the fixed cycle, as the rest will."""
+    def _problem(
+        self,
+        members: tuple[int, ...],
+        free: frozenset[int],
+        demands: dict[int, Demand],
+        stage: Stage,
+        now_s: float,
+    ) -> Problem:
+        """A signal that we do not time counts only when it is pinned, or runs the fixed cycle as the rest will."""
         states = []
-        for signal in self._heard(now_s):
+        for signal in (self._signals[signal_id] for signal_id in demands):
             status, timing = self.statuses[signal.id], self._timing(signal, now_s)
-            in_step = timing == status.running and timing.plan.cycle_s == self.orders.fixed_cycle_s
-            if signal.id in free or in_step:
+            held = signal.control == "pinned" or timing.plan.cycle_s == self.orders.fixed_cycle_s
+            if signal.id in free or (held and timing == status.running):
                 states.append(self._state(signal, timing, demands[signal.id], free=signal.id in free))
+        states += self.groups.carried(members, self._agency)
         problem = Problem(
             signals=tuple(states),
             tuning=self.tuning,
             stage=stage,
             now_s=now_s,
-            fixed_cycle_s=self.orders.fixed_cycle_s,
+            fixed_cycle_s=held_cycle_s(states) or self.orders.fixed_cycle_s,
             turn=self.counters["stages"] // 2,
         )
-        pinned_s = [state.timing.plan.cycle_s for state in states if state.pinned]
-        if pinned_s:
-            problem = structs.replace(problem, fixed_cycle_s=max(pinned_s))
         if share_a_cycle([state.timing for state in states]):
             moving = any(self.statuses[i].in_transition for i in free if self.scheme_of(i) == "pattern")
             problem = structs.replace(problem, hold_coordination=moving)
         else:
             problem = structs.replace(problem, stage="joint")
-        return self.strategy.prepared(
+        return self.groups.strategy(members[0]).prepared(
             problem, self._budgets(problem), in_reserve=not self.keeps_cycle(), hurried=self.hurried
         )
 
@@ -281,14 +295,14 @@ class CorridorControl:
             demand=demand,
             pinned=not free or unknown or (scheme == "pattern" and status.writes_left == 0),
             keeps_order=scheme != "pattern",
-            early_end=scheme in ("in-step", "cycle-free"),
+            early_end=scheme in ("in-step", "cycle-free") and signal.control == "adaptive",
             max_greens_s=status.max_greens_s,
             agency=self._agency.get(signal.id),
         )
 
     def _budgets(self, problem: Problem) -> list[int]:
         """The downloads left at each signal to which the problem's plans would be downloaded."""
-        ids = [state.signal.id for state in problem.signals]
+        ids = [state.signal.id for state in problem.signals if state.signal.control == "adaptive"]
         lefts = [self.statuses[i].writes_left for i in ids if self.scheme_of(i) == "pattern"]
         return [] if self._is_advice(problem) else [left or 0 for left in lefts]
 
@@ -300,13 +314,14 @@ class CorridorControl:
     ) -> tuple[str, float, float]:
         """Fill in `decided` for the problem's signals. Returns the reason, and the delay before and after."""
         advice, ordered_cycle = self._is_advice(problem), self.orders.fixed_cycle_s is not None
-        if not decided and (advice or self.keeps_cycle()):
-            self.strategy.learn(problem, solution, self._answers(), now_s)
+        strategy = self.groups.strategy(problem.signals[0].signal.id)
+        if decided.keys().isdisjoint(s.signal.id for s in problem.signals) and (advice or self.keeps_cycle()):
+            strategy.learn(problem, solution, self._answers(), now_s)
         if advice:
-            outcome = self.strategy.advise(problem, solution, ordered_cycle=ordered_cycle)
+            outcome = strategy.advise(problem, solution, ordered_cycle=ordered_cycle)
         else:
             budgets = self._budgets(problem)
-            outcome = self.strategy.decide(problem, solution, budgets, now_s, ordered_cycle=ordered_cycle)
+            outcome = strategy.decide(problem, solution, budgets, now_s, ordered_cycle=ordered_cycle)
         for state, timing in zip(problem.signals, outcome.timings, strict=True):
             signal_id = state.signal.id
             if self._ready(signal_id) and not (advice and self._controlled(signal_id)):
@@ -400,17 +415,22 @@ class CorridorControl:
         return {i: forecast for i, forecast in self.forecasts.items() if forecast.serial == self._serial}
 
     def _directive(self, signal_id: int) -> Directive:
-        return self.orders.directives.get(signal_id, "adaptive")
+        """No operator's order moves a signal that the file pins."""
+        ours = self._signals[signal_id].control == "adaptive"
+        return self.orders.directives.get(signal_id, "adaptive") if ours else "agency"
 
     def _ready(self, signal_id: int) -> bool:
         """It has answered this stage's call, listens to us, and would act on a plan."""
-        status, forecast = self.statuses[signal_id], self.forecasts.get(signal_id)
+        status, forecast = self.statuses.get(signal_id), self.forecasts.get(signal_id)
+        if status is None:
+            return False
         answered = forecast is not None and forecast.serial == self._serial
         listens = status.following in ("", self._id)
         return answered and listens and status.available and self._directive(signal_id) != "agency"
 
     def _controlled(self, signal_id: int) -> bool:
-        return _cap(self.statuses[signal_id]) != "shadow" and self._directive(signal_id) == "adaptive"
+        status = self.statuses.get(signal_id)
+        return status is not None and _cap(status) != "shadow" and self._directive(signal_id) == "adaptive"
 
     def _timing(self, signal: Signal, now_s: float) -> TimedPlan:
         """The plan to improve on: our last order while that stands, else what the controller runs."""

@@ -1,6 +1,7 @@
 """One stage's solve, as a job that any process can run."""
 
 import functools
+import itertools
 import time
 
 from msgspec import Struct, structs
@@ -15,10 +16,11 @@ from corridor.plan import Phase, Plan
 
 class StageJob(Struct, frozen=True, kw_only=True):
     serial: int
-    # The signals under control, if any; then all of them, if any is in shadow and needs advice.
+    # Each cycle group's signals under control; then each group as a whole, if any of it is in shadow and needs advice.
     problems: tuple[Problem, ...]
     time_limit_s: float | None
     deadline_s: float  # a result that comes after this instant is dropped
+    controlled: int = 1  # how many of the problems come first; they share the time limit by their size
 
 
 class StageResult(Struct, frozen=True, kw_only=True):
@@ -31,10 +33,15 @@ def solve_stage(job: StageJob) -> StageResult:
     warm_up()
     started_s = time.thread_time()
 
-    def out_of_time() -> bool:
-        return job.time_limit_s is not None and time.thread_time() - started_s >= job.time_limit_s
+    def out_of_time(share: float) -> bool:
+        return job.time_limit_s is not None and time.thread_time() - started_s >= share * job.time_limit_s
 
-    solutions = tuple(optimize(problem, out_of_time) for problem in job.problems)
+    sizes = [len(problem.signals) for problem in job.problems]
+    shares = (min(so_far / sum(sizes[: job.controlled]), 1.0) for so_far in itertools.accumulate(sizes))
+    solutions = tuple(
+        optimize(problem, functools.partial(out_of_time, share))
+        for problem, share in zip(job.problems, shares, strict=True)
+    )
     return StageResult(solutions=solutions, solve_s=time.thread_time() - started_s)
 
 

@@ -18,8 +18,9 @@ CORRIDOR = arterial(3, eight_phase=(2,), spacing_m=450)
 class Street:
     """Edges that answer every call and run every order, on a simulated clock."""
 
-    def __init__(self, delivery="phase-control", **tuning):
-        self.control = CorridorControl(CORRIDOR, Tuning(**tuning), "centre")
+    def __init__(self, delivery="phase-control", corridor=CORRIDOR, **tuning):
+        self.control = CorridorControl(corridor, Tuning(**tuning), "centre")
+        self.signals = [signal for signal in corridor.signals if signal.control != "agency"]
         self.now_s = START_S
         self.level = 1.0
         self.silent = set()
@@ -34,7 +35,7 @@ class Street:
                 running=TimedPlan(plan=signal.plan, zero_s=START_S),
                 writes_left=100 if delivery == "pattern" else None,
             )
-            for signal in CORRIDOR.signals
+            for signal in self.signals
         }
         self.early_orders = []  # those that came before a solve
         self.report = lambda signal, group, now_s: {}  # further fields of a lane group's forecast
@@ -61,7 +62,7 @@ class Street:
                     self.early_orders.append(call)
                     continue
                 self.calls.append(call)
-                for signal in CORRIDOR.signals:
+                for signal in self.signals:
                     groups = tuple(self._forecast(signal, group) for _, group in signal.lane_groups())
                     self.send(
                         Forecast(

@@ -57,6 +57,7 @@ def _print_json(retiming: "Retiming") -> None:
             "after": round(retiming.delay_after_s, 2),
         },
         "solve_s": round(retiming.solve_s, 3),
+        "groups": retiming.groups,
         "note": retiming.note,
         "signals": [{"id": signal.id, **structs.asdict(signal.plan)} for signal in signals],
     }
@@ -81,6 +82,9 @@ def _print_table(corridor: "Corridor", retiming: "Retiming") -> None:
         f"\nModel delay per vehicle per signal: {retiming.delay_before_s:.1f} s now, "
         f"{retiming.delay_after_s:.1f} s with the new plan. Solved in {retiming.solve_s:.2f} s."
     )
+    for members in retiming.groups if len(retiming.groups) > 1 else ():
+        cycle_s = max(retiming.corridor.signal(each).plan.cycle_s for each in members)
+        print(f"One group, on a cycle of {cycle_s} s: {', '.join(map(str, members))}.")
     if retiming.note:
         print(retiming.note)
 

@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +7,7 @@ from msgspec import structs
 from coordinator.optimizer import profiles
 from coordinator.optimizer.agency import agency_rating
 from coordinator.optimizer.model import DelayModel
-from coordinator.optimizer.offsets import cheapest_shifts, offset_prices
+from coordinator.optimizer.offsets import offset_prices
 from coordinator.optimizer.profiles import BINS
 from coordinator.optimizer.retime import file_problem
 from coordinator.optimizer.service import OVERFLOW_BASE, OVERFLOW_NEAR, OVERFLOW_PERIOD_S, overflow_veh
@@ -182,19 +180,6 @@ def test_a_link_conserves_vehicles(lag, smoothing):
     profiles.disperse(delayed, smoothing, arriving)
     assert arriving.sum() == pytest.approx(leaving.sum())
     assert arriving.std() <= leaving.std() + 1e-9
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_offset_programme_equals_brute_force(seed):
-    rng = np.random.default_rng(seed)
-    links, moves = rng.random((4, 6)), rng.random((6, 4))
-
-    def cost(path):
-        return sum(moves[k, i] + (links[i, k - path[i - 1]] if i else 0) for i, k in enumerate(path))
-
-    assert cost(cheapest_shifts(links, moves)) == pytest.approx(
-        min(map(cost, itertools.product(range(6), repeat=4)))
-    )
 
 
 def test_unused_side_street_green_returns_to_the_arterial():

@@ -82,7 +82,7 @@ def test_a_plan_that_measures_well_stays():
     Meter(street, lambda signal, group: 0.85 * agency_s(street, signal, group))
     street.run(1200)
     assert {order.directive for orders in street.orders for order in orders.values()} == {"adaptive"}
-    assert street.control.strategy.review.caution == 1
+    assert street.control.groups.strategy(1).review.caution == 1
 
 
 def test_a_plan_that_measures_worse_is_withdrawn_and_tried_again_with_care():
