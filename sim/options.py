@@ -8,7 +8,18 @@ Detection = Literal["as-built", "with-loops"]  # without or with the loops that 
 Transport = Literal["wire", "memory"]
 ActiveDelivery = Literal["pattern", "phase-control"]
 Arm = Literal[
-    "baseline", "adaptive", "retimed", "webster", "free", "max-pressure", "max-pressure-estimated", "nema"
+    "baseline",
+    "adaptive",
+    "retimed",
+    "webster",
+    "free",
+    "max-pressure",
+    "max-pressure-estimated",
+    "nema",
+    "greedy",
+    "sumo",
+    "sumo-actuated",
+    "sumo-free",
 ]
 Fault = Literal[
     "coordinator-crash",

@@ -14,6 +14,7 @@ from sim.options import ActiveDelivery, Conditions, Demand, Detection
 from tscs.terminal import print_table, warn
 
 if TYPE_CHECKING:
+    from corridor.model import Corridor
     from sim.ladder import Ladder
 
 
@@ -30,9 +31,16 @@ Out = Annotated[Path, typer.Option(help="The folder for the results.")]
 Seeds = Annotated[str, typer.Option(help="Random seeds, such as 1-3 or 1,4.")]
 DemandOption = Annotated[Demand, typer.Option(help="How the file's volumes vary over the run.")]
 Minutes = Annotated[
-    int | None, typer.Option(min=1, max=1440, help="Measured time; by default 60, or 120 for peak.")
+    int | None,
+    typer.Option(min=1, max=1440, help="Measured time; by default 60, 120 for peak, or a scenario's own."),
 ]
 Warmup = Annotated[int, typer.Option(min=0, max=120, help="Time before measuring starts.")]
+OwnWarmup = Annotated[
+    int | None,
+    typer.Option(
+        min=0, max=120, help="Time before measuring starts; by default 15, or 0 in a SUMO scenario."
+    ),
+]
 DeliveryOption = Annotated[ActiveDelivery, typer.Option(help="How plans reach the controllers.")]
 SchemeOption = Annotated[
     Scheme | None, typer.Option(help="Who times the greens. It overrides the tuning file's scheme.")
@@ -48,6 +56,10 @@ TuningFile = Annotated[
     typer.Option("--tuning", help="A TOML file of settings: cycle range, street weights and so on."),
 ]
 Jobs = Annotated[int | None, typer.Option(min=1, max=256, help="Runs at once; by default one per core.")]
+
+
+def warmup_minutes(corridor: "Corridor", given: int | None) -> int:
+    return given if given is not None else 0 if corridor.sumo else 15
 
 
 def print_setting(summary: dict[str, Any], connected: bool = True) -> None:

@@ -19,7 +19,7 @@ _STREET = (
     *(f"corridor/{name}.py" for name in ("arterial", "checks", "geometry", "model", "network", "plan")),
     *(f"sim/bench/{name}.py" for name in ("cabinet", "failures", "loop", "observers", "result")),
     *(f"sim/{name}.py" for name in ("conditions", "safety", "scenario", "wiring")),
-    *("protocols/ntcip/objects.py", "sim/emulator", "sim/traffic"),
+    *("protocols/ntcip/objects.py", "sim/emulator", "sim/imported", "sim/traffic"),
 )
 _SYSTEM = (
     *(
@@ -39,6 +39,10 @@ _ARM_SOURCES: dict[Arm, tuple[str, ...]] = {
     "webster": ("sim/comparators",),
     "nema": ("sim/comparators",),
     "free": ("sim/comparators",),
+    "greedy": ("sim/comparators",),
+    "sumo": ("sim/comparators",),
+    "sumo-actuated": ("sim/comparators",),
+    "sumo-free": ("sim/comparators",),
     "max-pressure": ("sim/comparators", *_SYSTEM),
     "max-pressure-estimated": ("sim/comparators", *_SYSTEM),
 }

@@ -6,7 +6,7 @@ import logging
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
 from statistics import fmean
@@ -16,6 +16,7 @@ import structlog
 from msgspec import structs
 
 from coordinator.optimizer.retime import retime
+from corridor.errors import InputError
 from corridor.model import Signal
 from corridor.network import lines
 from corridor.rules import yellow_traps
@@ -30,7 +31,10 @@ from sim.bench.system import AdaptiveSystem
 from sim.comparators.actuated import fully_actuated
 from sim.comparators.max_pressure import MaxPressure, Pressures, estimated_pressures, true_pressures
 from sim.comparators.nema import nema_programs
+from sim.comparators.stage_choice import RULES, StageChoice
+from sim.comparators.sumo_programs import actuated_programs, free_nema_programs, own_programs
 from sim.comparators.webster import webster_programs
+from sim.imported.traffic import ImportedTraffic
 from sim.options import FAULTS_OF_BOTH_ARMS
 from sim.traffic.simulation import Programs, Traffic
 
@@ -40,6 +44,7 @@ _HARDWARE_LEAD_S = 4  # for building the network, before the wall clock starts t
 _STANDING_HORIZON_S = 30
 # In these, SUMO times the signals itself and there are no cabinets.
 _SUMO_ARMS: dict[str, Programs] = {"webster": webster_programs, "nema": nema_programs}
+_SCENARIO_ARMS = {"sumo": own_programs, "sumo-actuated": actuated_programs, "sumo-free": free_nema_programs}
 
 
 def _programmed(spec: RunSpec) -> Sequence[Signal]:
@@ -79,10 +84,23 @@ def _unread_loops(spec: RunSpec) -> set[tuple[int, int]]:
     }
 
 
+def open_traffic(
+    spec: RunSpec, folder: Path, unread: Container[tuple[int, int]] = ()
+) -> Traffic | ImportedTraffic:
+    scenario, arm, penetration = spec.scenario, spec.arm, spec.penetration if spec.has_edges else 0.0
+    if scenario.corridor.sumo:
+        if arm in _SUMO_ARMS:
+            raise InputError(f"--arm {arm} is not for an imported scenario; try {', '.join(_SCENARIO_ARMS)}")
+        return ImportedTraffic(scenario, folder, penetration, _SCENARIO_ARMS.get(arm), unread)
+    if arm in (*_SCENARIO_ARMS, "greedy"):
+        raise InputError(f"--arm {arm} needs a file that import-sumo wrote")
+    return Traffic(scenario, folder, penetration, programs=_SUMO_ARMS.get(arm), unread=unread)
+
+
 class Bench:
     """Use with `async with`."""
 
-    traffic: Traffic
+    traffic: Traffic | ImportedTraffic
 
     def __init__(self, spec: RunSpec) -> None:
         if spec.hardware:
@@ -91,7 +109,7 @@ class Bench:
         self.spec, self.scenario = spec, spec.scenario
         self.system = AdaptiveSystem(spec) if spec.has_edges else None
         self.cabinets: dict[int, Cabinet] = {}
-        self._programs = _SUMO_ARMS.get(spec.arm)
+        self._choice: StageChoice | None = None
         self._stack = AsyncExitStack()
         self._fault: FaultInjector | None = None
         self._pressure: MaxPressure | None = None
@@ -111,11 +129,13 @@ class Bench:
     async def _open(self, stack: AsyncExitStack) -> None:
         spec, scenario = self.spec, self.scenario
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        penetration, unread = spec.penetration if self.system else 0.0, _unread_loops(spec)
-        self.traffic = Traffic(scenario, folder, penetration, programs=self._programs, unread=unread)
+        self.traffic = open_traffic(spec, folder, _unread_loops(spec))
+        if isinstance(self.traffic, ImportedTraffic) and spec.arm in RULES:
+            ours = [signal for signal in scenario.corridor.signals if signal.control == "adaptive"]
+            self._choice = StageChoice(self.traffic, ours, RULES[spec.arm])
         self._red_ends = RedEnds(self.traffic)
         hardware = {each.signal: each for each in spec.hardware}
-        for signal in () if self._programs else _programmed(spec):
+        for signal in () if self._choice or spec.arm in (*_SUMO_ARMS, *_SCENARIO_ARMS) else _programmed(spec):
             cabinet: Cabinet
             if signal.id in hardware:
                 cabinet = HardwareCabinet(signal, hardware[signal.id], scenario.measured_from_s)
@@ -130,7 +150,7 @@ class Bench:
             stack.push_async_callback(self.system.stop)
         if spec.fault and (self.system or (self.cabinets and spec.fault in FAULTS_OF_BOTH_ARMS)):
             self._fault = FaultInjector(spec, self._ours(), self.system)
-        if spec.arm.startswith("max-pressure"):
+        if spec.arm.startswith("max-pressure") and not self._choice:
             self._pressure = MaxPressure(
                 [each.controller for each in self._emulated() if each.signal.control == "adaptive"],
                 self._pressures,
@@ -140,6 +160,7 @@ class Bench:
 
     def _pressures(self, time_s: int) -> Pressures:
         if self.system is None:
+            assert isinstance(self.traffic, Traffic)
             return true_pressures(self.traffic)
         return estimated_pressures((edge.agent for edge in self.system.edges.values() if edge.agent), time_s)
 
@@ -157,7 +178,9 @@ class Bench:
     async def step(self) -> None:
         cabinets = self.cabinets
         time_s, actuations, ped_calls, fixes = self.traffic.step(
-            {key: each.shown for key, each in cabinets.items()}
+            self._choice.step(self.traffic.time_s)
+            if self._choice
+            else {key: each.shown for key, each in cabinets.items()}
         )
         for failure in self.spec.failures:
             elapsed_s = time_s - self.scenario.start_s

@@ -9,6 +9,7 @@ from corridor.arterial import direction, forward_deg, stations_m, through_phases
 from corridor.model import Corridor, LaneGroup
 from corridor.plan import phase_mask
 from sim.bench.result import Trace
+from sim.imported.traffic import ImportedTraffic
 from sim.scenario import Scenario
 from sim.traffic.simulation import Traffic
 from sim.traffic.streets import Road
@@ -22,11 +23,11 @@ _TRACED_ONE_IN = 2
 class RedEnds:
     """Finds the lane groups whose red has just ended, and the queue that truly stands in each."""
 
-    def __init__(self, traffic: Traffic) -> None:
+    def __init__(self, traffic: Traffic | ImportedTraffic) -> None:
         self._traffic = traffic
         self._greens: dict[int, int] = {}
         self._groups: dict[int, list[tuple[Road, LaneGroup, int]]] = {}
-        for road in traffic.streets.roads:
+        for road in traffic.roads:
             self._groups.setdefault(road.signal.id, []).extend(
                 (road, group, phase_mask(group.served_by)) for group in road.approach.lane_groups
             )
@@ -48,7 +49,7 @@ class RedEnds:
 class Tracer:
     """Records one arterial, as `corridor.network.lines` gives it, in the middle of the measured time."""
 
-    def __init__(self, scenario: Scenario, traffic: Traffic, corridor: Corridor) -> None:
+    def __init__(self, scenario: Scenario, traffic: Traffic | ImportedTraffic, corridor: Corridor) -> None:
         length_s = min(TRACE_S, scenario.measured_s)
         start_s = scenario.measured_from_s + (scenario.measured_s - length_s) // 2
         self._trace = Trace(start_s=start_s, length_s=length_s)
@@ -56,7 +57,7 @@ class Tracer:
         self._masks = {
             s.id: [phase_mask(through_phases(corridor, s, way)) for way in (1, -1)] for s in corridor.signals
         }
-        roads = {(road.signal.id, road.approach.id): road for road in traffic.streets.roads}
+        roads = {(road.signal.id, road.approach.id): road for road in traffic.roads}
         self._roads = [
             (roads[s.id, each.id], direction(corridor, s, each), math.radians(forward_deg(corridor, s)))
             for s in corridor.signals
@@ -77,7 +78,7 @@ class Tracer:
         for road, way, angle in self._roads if elapsed_s % _TRACE_STEP_S == 0 else ():
             signal = road.signal
             for name, _ in self._traffic.vehicles_on(road):
-                if int(name) % _TRACED_ONE_IN == 0:
+                if sum(name.encode()) % _TRACED_ONE_IN == 0:
                     x_m, y_m = libsumo.vehicle.getPosition(name)
                     along_m = (x_m - signal.x_m) * math.sin(angle) + (y_m - signal.y_m) * math.cos(angle)
                     point = elapsed_s, round(self._stations_m[signal.id] + along_m, 1)

@@ -2,11 +2,20 @@
 
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Protocol
 
-from corridor.model import Corridor
+from corridor.model import Corridor, Movement
 from corridor.network import directions, lines
 from sim.traffic.measures import ArterialResult
-from sim.traffic.streets import Way
+from sim.traffic.streets import Road
+
+
+class Way(Protocol):
+    @property
+    def road(self) -> Road: ...
+
+    @property
+    def movement(self) -> Movement: ...
 
 
 class EndToEnd:

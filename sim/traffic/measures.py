@@ -70,6 +70,7 @@ class TrafficResult(Struct, frozen=True, kw_only=True):
     end_to_end_s: tuple[list[int], list[int]]
     watched: bool = True  # False where SUMO timed the signals: reds, yellows and walks are then unknown
     arterials: list[ArterialResult] = []  # of a network, whose `end_to_end_s` is that of the first
+    whole_trip_delay_s: float | None = None  # where time is also lost away from the signals
 
     @property
     def ped_calls(self) -> int:
@@ -98,7 +99,9 @@ class TrafficResult(Struct, frozen=True, kw_only=True):
 
     @property
     def trip_delay_s(self) -> float:
-        """SUMO's timeLoss and departDelay, per trip. A trip's passages share out just that."""
+        """SUMO's timeLoss and departDelay, per trip. On our own streets, its passages share out just that."""
+        if self.whole_trip_delay_s is not None:
+            return self.whole_trip_delay_s
         return sum(each.delay_s for each in self.movements) / max(self.vehicles, 1)
 
     def delay_s(self, major: bool | None = None) -> float:

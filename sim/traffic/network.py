@@ -182,16 +182,14 @@ def build_loops(streets: Streets, path: Path, unread: Container[tuple[int, int]]
                 at_stop_bar, only_counts = detector.setback_m < _STOP_BAR_M, not detector.phases
                 if (road.signal.id, detector.channel) in unread and not at_stop_bar:
                     continue
-                only_caller = _only_caller(road.signal, group, detector)
-                loops.append(
-                    Loop(name, road.signal.id, detector.channel, at_stop_bar, only_counts, only_caller)
-                )
+                alone = only_caller(road.signal, group, detector)
+                loops.append(Loop(name, road.signal.id, detector.channel, at_stop_bar, only_counts, alone))
                 elements.append(_loop(name, road, road.lanes_of(group)[detector.lane], detector))
     write_xml(path, "additional", elements)
     return loops
 
 
-def _only_caller(signal: Signal, group: LaneGroup, detector: Detector) -> bool:
+def only_caller(signal: Signal, group: LaneGroup, detector: Detector) -> bool:
     """An advance loop that calls a phase with no recall, in a lane whose stop bar has no zone to call it."""
     phase = signal.phase_table().get(detector.phase or 0)
     if phase is None or not detector.calls or phase.recall != "none":

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import libsumo
 
+from corridor.errors import InputError
 from sim.conditions import IMPERFECTIONS
 from sim.scenario import Scenario
 from sim.traffic import demand
@@ -64,8 +65,12 @@ class Traffic:
         programs: Programs | None = None,
         unread: Container[tuple[int, int]] = (),
     ) -> None:
+        if scenario.corridor.sumo:
+            raise InputError(
+                f"{scenario.corridor.id} is an imported SUMO scenario, which this command cannot run"
+            )
         self.streets = streets = Streets(scenario.corridor)
-        self.time_s = scenario.start_s
+        self.time_s, self.roads = scenario.start_s, streets.roads
         self.trips = demand.make_trips(scenario, streets)
         self._scenario, self._penetration = scenario, penetration
         self._warmup_s = scenario.measured_from_s - scenario.start_s

@@ -49,7 +49,7 @@ class Road(NamedTuple):
     approach: Approach
     node: int
     lanes: list[Lane]
-    sections: list[Section]  # in the order of travel
+    sections: list[Section]  # in the order of travel; none in an imported scenario, which has its own edges
 
     def lanes_of(self, group: LaneGroup) -> list[int]:
         index = self.approach.lane_groups.index(group)

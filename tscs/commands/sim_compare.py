@@ -16,7 +16,7 @@ def compare(
     seeds: bench.Seeds = "1-5",
     demand: bench.DemandOption = "steady",
     minutes: bench.Minutes = None,
-    warmup_minutes: bench.Warmup = 15,
+    warmup_minutes: bench.OwnWarmup = None,
     conditions: bench.ConditionsOption = "street",
     detectors: bench.DetectorsOption = "with-loops",
     tuning_file: bench.TuningFile = None,
@@ -35,7 +35,7 @@ def compare(
         demand=demand,
         conditions=conditions,
         minutes=minutes,
-        warmup_minutes=warmup_minutes,
+        warmup_minutes=bench.warmup_minutes(corridor, warmup_minutes),
     )
     spec = RunSpec(
         scenario=scenario, tuning=load_tuning(tuning_file), detectors=detectors, penetration=penetration

@@ -8,7 +8,7 @@ import typer
 from corridor.errors import InputError
 from sim.options import DEFAULT_DELIVERY, DEFAULT_PENETRATION, Arm, Fault, Transport
 from tscs import bench
-from tscs.terminal import CorridorFile, progress_bar, whole_numbers
+from tscs.terminal import CorridorFile, progress_bar, warn, whole_numbers
 
 if TYPE_CHECKING:
     from sim.bench.spec import Hardware
@@ -21,7 +21,7 @@ def run(
     seeds: bench.Seeds = "1",
     demand: bench.DemandOption = "steady",
     minutes: bench.Minutes = None,
-    warmup_minutes: bench.Warmup = 15,
+    warmup_minutes: bench.OwnWarmup = None,
     transport: Annotated[Transport, typer.Option(help="Real sockets on loopback, or none.")] = "memory",
     conditions: bench.ConditionsOption = "street",
     scheme: bench.SchemeOption = None,
@@ -75,7 +75,7 @@ def run(
             demand=demand,
             conditions=conditions,
             minutes=minutes,
-            warmup_minutes=warmup_minutes,
+            warmup_minutes=bench.warmup_minutes(corridor, warmup_minutes),
         ),
         arm=arm,
         tuning=load_tuning(tuning_file),
@@ -88,6 +88,8 @@ def run(
         transport=transport,
         fault=fault,
     ).with_scheme(scheme)
+    if spec.tuning.omit_arrows and not spec.holds:
+        warn(["omit_arrows has no effect without holds: every called arrow is served"])
     for each in spec.hardware:
         corridor.signal(each.signal)
     numbers = whole_numbers(seeds, "--seeds")
