@@ -22,6 +22,7 @@ _DEAD_REGARDLESS_S = 6 * 3600.0
 _LANE_PRIOR_VEH = 10.0
 _LANE_MEMORY_VEH = 300.0
 _LEVEL_MEMORY_S = 300.0
+_LONGEST_RED_S = 150.0
 
 _STUCK_S, _STUCK_REGARDLESS_S = 240.0, 900.0
 _CLOSE_PACKED_S = 12.0  # of each green; after that, through traffic is fast enough to leave gaps
@@ -75,25 +76,28 @@ class DetectorWatch:
         """`connected` vehicles have crossed each stop line since the last review. Says if a verdict changed."""
         changed, heard_veh, expected_veh = False, 0.0, 0.0
         for (model, records), crossed in zip(self._approaches, connected, strict=True):
-            hits, rows = [], [0, 0]
+            hits, rows = [], [0.0, 0.0]
             for record in records:
                 channel = record.channel
                 count = max(channel.pulses - record.pulses, channel.edges - record.edges)
                 record.pulses, record.edges = channel.pulses, channel.edges
-                hits.append(count)
+                # A long zone gives one pulse for a whole queue. One that never ends may be stuck.
+                merged_veh, record.merged_veh = channel.merged_veh - record.merged_veh, channel.merged_veh
+                own_veh = count + merged_veh * (now_s - channel.since_s < _LONGEST_RED_S)
+                hits.append((count, own_veh))
                 _note_greens(record, count, now_s, elapsed_s, period_s)
                 # A detector that has just begun to chatter must not make its neighbours seem dead.
-                if count and channel.working and not record.busy_s:
-                    rows[record.at_line] += count
+                if own_veh and channel.working and not record.busy_s:
+                    rows[record.at_line] += own_veh
             # How many used the approach at least, by the source that saw most.
             passed_veh = max(*rows, crossed / max(model.connected_share, 0.25))
             usual_veh = model.flow_per_s * elapsed_s
             heard_veh += passed_veh
             expected_veh += usual_veh * bool(records)
             usual_veh *= _HISTORY_WEIGHT * self._level
-            for record, count in zip(records, hits, strict=True):
+            for record, (count, own_veh) in zip(records, hits, strict=True):
                 channel = record.channel
-                _note_silence(record, count, passed_veh, usual_veh)
+                _note_silence(record, own_veh, passed_veh, usual_veh)
                 working = channel.working
                 if count and working and not (record.busy_s or record.surplus_veh or channel.reported_fault):
                     channel.overdue = False
@@ -129,12 +133,11 @@ def _records(model: ApproachModel) -> list[_Record]:
     return records
 
 
-def _note_silence(record: _Record, count: int, passed_veh: float, usual_veh: float) -> None:
+def _note_silence(record: _Record, own_veh: float, passed_veh: float, usual_veh: float) -> None:
     """`passed_veh` were seen on the approach since the last review, and `usual_veh` were expected."""
     channel, queue = record.channel, record.queue
     lane_share = queue.share / queue.lanes
-    if count or channel.on:
-        own_veh, record.merged_veh = count + channel.merged_veh - record.merged_veh, channel.merged_veh
+    if own_veh or channel.on:
         if channel.working:
             kept = 1 - own_veh / _LANE_MEMORY_VEH if own_veh < _LANE_MEMORY_VEH else 0.0
             record.own_veh = record.own_veh * kept + own_veh

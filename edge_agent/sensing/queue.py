@@ -197,7 +197,9 @@ class GroupQueue:
         queue_veh = self.queue_veh + arrivals_veh
         leaving_veh = line.pulses_ended() * line.gain if bank.active & line.mask else 0.0
         occupied = (bank.on & line.mask).bit_count()
-        if line.sees_presence and not occupied and not self.held:
+        empty = line.sees_presence and not occupied and not self.held
+        # A short zone goes off while the next car of a queue moves up.
+        if empty and (not self.queue_veh or self.variance < 1 or line.idle_s(now_s) >= line.move_up_s):
             queue_veh = (queue_veh if seen else self.queue_veh) - leaving_veh
             queue_veh = queue_veh * _EMPTY_DECAY if queue_veh > 0.1 else 0.0
             self.variance = _SETTLED_VARIANCE + queue_veh
@@ -211,9 +213,9 @@ class GroupQueue:
             self.capacity_per_s = capacity_veh = self._gap_capacity(now_s, green)
             if not line.zones:
                 leaving_veh = min(queue_veh, capacity_veh)
-            elif line.merges and occupied:
+            elif line.holds_two and occupied:
                 # A zone that stays on shows that there were fewer gaps than supposed, and hides who used them.
-                behind_veh = queue_veh - leaving_veh - line.hides_beyond_veh * occupied
+                behind_veh = queue_veh - leaving_veh - occupied
                 leaving_veh += max(min(behind_veh, capacity_veh / (1 + self.failures)), 0.0)
             elif not occupied and line.idle_s(now_s) > 2 * line.gap_s:
                 queue_veh = max(queue_veh - capacity_veh, 0.0)
@@ -221,7 +223,8 @@ class GroupQueue:
             self.variance = min(self.variance + leaving_veh / 2, 1 + queue_veh * 2)
         self.departed_veh += leaving_veh
         queue_veh -= leaving_veh
-        if line.sees_presence and occupied < self.lanes and queue_veh > _SHORT_LANE_VEH * occupied + 1:
+        lane_is_empty = line.sees_presence and 0 < occupied < self.lanes and not line.overdue
+        if lane_is_empty and queue_veh > _SHORT_LANE_VEH * occupied + 1:
             # Drivers would have taken the empty lane, so those that were only guessed have not come.
             queue_veh -= 0.0 if seen else arrivals_veh
         self.filling = (

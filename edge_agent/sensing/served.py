@@ -30,7 +30,7 @@ class ServedCount:
             return Tally(0.0, 0.0)
         self._vehicles += vehicles
         self._elapsed_s += elapsed_s
-        if any(channel.overdue for channel in line.zones):
+        if line.overdue:
             return Tally(0.0, 0.0)
         vehicles, unbroken_s = max(self._vehicles, 0.0), line.covered_s(now_s)
         if unbroken_s < elapsed_s or queue.overflowed_s > now_s - unbroken_s:

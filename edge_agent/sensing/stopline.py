@@ -15,6 +15,7 @@ _GAP_HEADWAY_S = 3.2  # a longer headway ends a lane's discharge
 _MIN_GAP_S = 1.2
 _TWO_CARS_M = 10.0
 _STANDING_S = 3.5
+_MOVE_UP_S = 3.0
 _SLOW_CAR_S = 0.2
 # A lone car is off the zone this long into the green. If it is still on, another stood behind that one.
 _FIRST_LEAVES_S, _STANDING_VEH = 3.5, 1.0
@@ -34,7 +35,8 @@ class StopLine:
         self.gap_s = math.inf  # with all zones off for this long, the queue has cleared
         self.gain = 0.0  # from the lanes that have a zone to all
         self.merges = False  # a zone stays on between two queued cars
-        self.hides_beyond_veh = 0.0  # only from a longer queue can a car turn, and leave its zone on
+        self.holds_two = False  # even when the first turns through a gap, and the second starts from rest
+        self.move_up_s = 0.0  # for which the zones can all be off in the middle of a queue
         self._lanes = group.lanes
         self._speed_mps = _THROUGH_MPS if group.main_movement.turn == "through" else _TURNING_MPS
         self._pulse_s = 0.0
@@ -48,7 +50,8 @@ class StopLine:
         self.complete = len(zones) >= self._lanes
         shortest_m = min((channel.detector.length_m for channel in zones), default=0.0)
         self.merges = shortest_m >= PRESENCE_LENGTH_M
-        self.hides_beyond_veh = 1.0 if shortest_m >= _TWO_CARS_M else 3.0
+        self.holds_two = shortest_m >= _TWO_CARS_M
+        self.move_up_s = 0.0 if self.holds_two else _MOVE_UP_S
         self.sees_presence = self.complete and self.merges
         self._pulse_s = min((channel.pulse_s(self._speed_mps) for channel in zones), default=0.0)
         self.prompt = self._pulse_s > blind_s
@@ -57,6 +60,11 @@ class StopLine:
         if changed:
             self.restart()
         return changed
+
+    @property
+    def overdue(self) -> bool:
+        """A zone has been silent for so long that its lane may not be as empty as it seems."""
+        return any(channel.overdue for channel in self.zones)
 
     def restart(self) -> None:
         self._left = sum(channel.pulses - channel.on for channel in self.zones)
