@@ -1,8 +1,4 @@
-"""Memory and processor time of `tscs replay` on large event logs: python -m benchmarks.logs
-
-Each log is made from the real one, at a size and at a tenth of it, in a temporary folder that needs room for
-twice that size. The peer is one pass of Python's `csv` module over the smaller file.
-"""
+"""Memory and processor time of `tscs replay` on large event logs: python -m benchmarks.logs"""
 
 import argparse
 import csv
@@ -17,8 +13,13 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from benchmarks.corridors import DATA
+from benchmarks.tables import table
 from protocols.eventlog.archives import MAX_BYTES
-from tscs.terminal import print_table
+
+METHOD = """Each log is made from the real one of two hours, at its size and at a tenth of that, in a temporary folder.
+In the first, the real log is repeated under other device ids. In the other two it is repeated in time, and the dense
+one also has each event on 19 other phases or channels, so that it spans less time. Times include the command's start.
+The peer is one pass of Python's `csv` module over the smaller file."""
 
 LOG, TABLE = (DATA / "corridors" / f"hires_1136_{name}.csv" for name in ("events", "detectors"))
 DEVICE = ",1136,"
@@ -50,8 +51,8 @@ def one_dense_device(text):
 # The estimator steps through every second of a log. At its true density, 2 GB of one device is four months.
 KINDS = {
     "many-devices": (many_devices, 2000),
-    "one-dense-device": (one_dense_device, 2000),
-    "one-device": (one_device, 40),
+    "one-dense-device": (one_dense_device, 200),
+    "one-device": (one_device, 10),
 }
 
 
@@ -85,50 +86,69 @@ def peer_s(path):
     return time.process_time() - start_s
 
 
-def measure(name, path, share):
-    kind, megabytes = KINDS[name]
-    size = round(megabytes * 1e6 * share)
+def measure(name, path, megabytes=None):
+    kind, usual_mb = KINDS[name]
+    size = round((megabytes or usual_mb) * 1e6)
     write_log(path, kind, size // 10)
     (small_s, small_mb, _, _), csv_s = replay(path), peer_s(path)
     write_log(path, kind, size)
     large_s, large_mb, rows, last = replay(path)
     if not rows:
         sys.exit(last)
-    figures = (small_mb, large_mb, small_s, large_s, large_s / small_s, small_s / csv_s)
-    return name, f"{size / 1e6:g}", rows, *(f"{figure:.1f}" for figure in figures)
+    return (
+        name.replace("-", " ").capitalize(),
+        f"{size / 1e6:,.0f}",
+        f"{rows:,}",
+        f"{small_mb:.0f} / {large_mb:.0f}",
+        f"{small_s:.1f} / {large_s:.1f}",
+        f"{large_s / small_s:.1f}",
+        f"{small_s / csv_s:.0f}",
+    )
 
 
 def refusals(path):
     with path.open("wb") as file:
         file.truncate(MAX_BYTES + 1)
-    yield "plain", replay(path)
-    for name, data in (("gzip of blank lines", b"\n" * 10**7), ("gzip of a log", LOG.read_bytes())):
+    yield "a plain file", replay(path)
+    for name, data in (("a gzip of blank lines", b"\n" * 10**7), ("a gzip of a log", LOG.read_bytes())):
         with path.open("wb") as file:
             file.writelines(itertools.repeat(gzip.compress(data), MAX_BYTES // len(data) + 1))
         yield name, replay(path)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--share", type=float, default=1.0, help="of the full sizes")
-    parser.add_argument("--only", nargs="+", choices=[*KINDS, "refusals"], default=[*KINDS, "refusals"])
-    arguments = parser.parse_args()
+def _refusal_text(name, outcome):
+    cpu_s, megabytes, rows, last = outcome
+    if rows or "limit" not in last:
+        sys.exit(f"{name} was not refused for its size: {last}")
+    return f"{name} in {cpu_s:.1f} s and {megabytes:.0f} MB"
+
+
+def results(only=(*KINDS, "refusals"), megabytes=None):
+    head = (
+        "Log",
+        "Size, MB",
+        "Rows written",
+        "Peak memory, MB: a tenth / all",
+        "Processor time, s: a tenth / all",
+        "Ratio of the times",
+        "A tenth, against the peer",
+    )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "log.csv"
-        head = (
-            "Log",
-            "MB",
-            "Rows",
-            "Peak MB, a tenth",
-            "Peak MB",
-            "CPU s, a tenth",
-            "CPU s",
-            "Ratio",
-            "A tenth / csv",
-        )
-        print_table(head, [measure(name, path, arguments.share) for name in KINDS if name in arguments.only])
-        for name, (cpu_s, megabytes, _, last) in refusals(path) if "refusals" in arguments.only else ():
-            print(f"Past the limit, {name}: {cpu_s:.1f} s, {megabytes:.0f} MB. {last.rpartition(': ')[2]}")
+        text = table(head, [measure(name, path, megabytes) for name in KINDS if name in only])
+        if "refusals" in only:
+            refused = "; ".join(itertools.starmap(_refusal_text, refusals(path)))
+            text += (
+                f"\n\nInput just past the limit of {MAX_BYTES / 1e9:g} GB, unpacked, was refused: {refused}."
+            )
+    return text
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--megabytes", type=float, help="of each log, in place of its usual size")
+    parser.add_argument("--only", nargs="+", choices=[*KINDS, "refusals"], default=[*KINDS, "refusals"])
+    print(results(**vars(parser.parse_args())))
 
 
 if __name__ == "__main__":
