@@ -26,8 +26,9 @@ _MODES: dict[int, str] = {
 def check_timing(view: ControllerView) -> Iterator[Finding]:
     database, signal = view.database, view.signal
     mend = "Correct the corridor file, or the controller."
-    for sequence in dict.fromkeys(database.sequences.values()):
-        yield Finding("rings", sequence_text(sequence))
+    if orders := set(database.sequences.values()):
+        others = f"; it stores {len(orders)} phase orders" * (len(orders) > 1)
+        yield Finding("rings", sequence_text(view.scheduled.sequence) + others)
     yield from (Finding("rings", fault, mend) for fault in database.ring_faults())
     for number, phase in database.phases.items():
         yield Finding(f"phase {number}", ", ".join(f"{name} {getattr(phase, name):g}" for name in _TIMES))

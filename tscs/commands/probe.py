@@ -23,7 +23,9 @@ def probe(
     """Check the controller, roadside unit and broker named in an edge's settings. Only --bench writes."""
     from edge_agent import commissioning
     from edge_agent.settings import load_site
+    from protocols.service import configure_logging
 
+    configure_logging("error")  # The findings say what the log would.
     site = load_site(config)
     if bench:
         controller = site.settings.controller
