@@ -31,7 +31,7 @@ from sim.bench.loop import quiet_logs
 from sim.broker import HOST, Mosquitto, free_port
 from sim.emulator import Controller, MemoryLink
 from sim.emulator.server import SnmpServer
-from sim.load.trial import metric_sums
+from sim.load.centre import metric_sums
 from sim.wiring import Actuation
 
 METHOD = """The daemon runs as its own process against an emulated eight-phase controller and Mosquitto, and polls five

@@ -45,6 +45,7 @@ SECTIONS = {
     "before-after": "before_after.results",
     "console": "console.results",
     "city": "city.results",
+    "cluster": "city.cluster",
 }
 
 

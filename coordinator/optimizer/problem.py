@@ -67,13 +67,16 @@ def demand_of(signal: Signal, forecasts: Mapping[str, GroupForecast]) -> dict[st
                 max(flow_vph, group.volume_vph) / 3600, sat_flow_vps, doubt=MOST_DOUBT
             )
             continue
-        sd_vph = forecast.flow_sd_vph
+        sd_vph, most = forecast.flow_sd_vph, 100 * group.lanes
         demand[group.id] = GroupDemand(
             flow_vps=flow_vph / 3600,
             sat_flow_vps=sat_flow_vps,
             queue_veh=min(forecast.queue_veh, 100.0 * group.lanes),
             arrivals_vps=tuple(
-                min(count / 100, group.lanes) for count in forecast.arrivals_hundredths_veh[:64]
+                [
+                    count / 100 if count < most else group.lanes
+                    for count in forecast.arrivals_hundredths_veh[:64]
+                ]
             ),
             doubt=USUAL_DOUBT if sd_vph is None else min(sd_vph / max(flow_vph, 1.0), MOST_DOUBT),
         )

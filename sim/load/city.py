@@ -1,11 +1,13 @@
 """A city of any size, made by repeating one corridor."""
 
 import math
+import random
 from collections.abc import Callable
 
 from msgspec import structs
 
 from corridor.model import Approach, Corridor, LaneGroup, Signal
+from corridor.plan import Plan
 
 _ALONG_DEG = 45  # a leg this close to the corridor's direction continues it
 
@@ -77,10 +79,26 @@ def doubled(corridor: Corridor) -> Corridor:
     return structs.replace(corridor, signals=(*corridor.signals[:-1], *seam, *copies[1:]))
 
 
+def _later(corridor: Corridor, share: float) -> Corridor:
+    """With every offset later by that share of its cycle."""
+
+    def moved(plan: Plan) -> Plan:
+        return structs.replace(plan, offset_s=round(plan.offset_s + share * plan.cycle_s) % plan.cycle_s)
+
+    signals = (structs.replace(each, plan=moved(each.plan)) for each in corridor.signals)
+    return structs.replace(corridor, signals=tuple(signals))
+
+
 def city(corridor: Corridor, signals: int) -> list[Corridor]:
-    """Copies under new names, the last cut short so that there are `signals` in all."""
-    size = len(corridor.signals)
+    """Copies under new names, the last cut short so that there are `signals` in all.
+
+    Each has its greens at a random point of the cycle, as unrelated streets do. Their stages follow those greens.
+    """
+    size, chance = len(corridor.signals), random.Random(1)
     return [
-        structs.replace(shortened(corridor, min(size, signals - start)), id=f"load-{start // size + 1}")
+        structs.replace(
+            _later(shortened(corridor, min(size, signals - start)), chance.random()),
+            id=f"load-{start // size + 1}",
+        )
         for start in range(0, signals, size)
     ]

@@ -1,131 +1,176 @@
 """A city of edges against a real coordinator process and real Mosquitto, in real time."""
 
 import asyncio
-import contextlib
+import gc
 import json
+import math
 import multiprocessing
-import re
-import sys
+import resource
 import tempfile
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import aiohttp
 import numpy as np
-import psutil
 
+from coordinator.settings import SolverSettings
 from corridor.errors import InputError
-from corridor.files import example_corridor, save_corridor
+from corridor.files import example_corridor
 from corridor.model import Corridor
 from corridor.text import write_atomic
+from protocols.messages import Scheme
 from sim.bench.loop import quiet_logs
 from sim.bench.pool import Progress
-from sim.broker import HOST, Mosquitto, find_mosquitto, free_port
+from sim.broker import Mosquitto, find_mosquitto
+from sim.load.centre import Centre, metric_sums
 from sim.load.city import city, doubled
-from sim.load.edges import ReplayedEdges
-from sim.load.forecasts import record_forecasts
+from sim.load.edges import StandIn, run_edges
+from sim.load.recording import LENGTH_S, EdgeRecording, record_edges
+from sim.load.usage import Usage
 
 FORMAT_VERSION = 1
-RAMP_S = 60.0  # Corridors join one by one over this time, or over half of a shorter trial.
-_START_TIMEOUT_S = 300
+RAMP_S = 60.0  # Corridors join one by one over this time, or over a third of a shorter trial.
+OUTAGE_S = 5.0
+RECOVERY_CYCLES = 3  # the longest that the trial waits for the edges after a restart
 _SAMPLE_S = 5.0
+_SPARE_FILES = 256
+
+Recordings = dict[int, EdgeRecording]
+STREET = doubled(example_corridor())
+CYCLE_S = max(signal.plan.cycle_s for signal in STREET.signals)
 
 
-async def metric_sums(port: int) -> dict[str, float]:
-    """Each metric, summed over its labels; none if the coordinator does not answer."""
-    sums: dict[str, float] = {}
-    with contextlib.suppress(aiohttp.ClientError):
-        async with aiohttp.ClientSession() as session, session.get(f"http://{HOST}:{port}/metrics") as page:
-            for name, value in re.findall(r"(?m)^(\w+)(?:\{.*\})? (\S+)$", await page.text()):
-                sums[name] = sums.get(name, 0.0) + float(value)
-    return sums
+class Trial(NamedTuple):
+    signals: int
+    seconds: int
+    solver: SolverSettings = SolverSettings()
+    scheme: Scheme = "cycle-free"
+    restart_broker: bool = False  # half-way through
+
+    @property
+    def ramp_s(self) -> float:
+        return min(RAMP_S, self.seconds / 3)
 
 
-@contextlib.asynccontextmanager
-async def _coordinator(
-    corridors: Sequence[Corridor], broker_port: int, port: int, workers: int, log_file: Path
-) -> AsyncIterator[psutil.Process]:
-    with tempfile.TemporaryDirectory() as name, log_file.open("wb") as log:
-        settings = f"[mqtt]\nport = {broker_port}\n[service]\nport = {port}\n[solver]\nworkers = {workers}\n"
-        for corridor in corridors:
-            save_corridor(corridor, Path(name) / f"{corridor.id}.toml")
-            settings += f'[[corridors]]\nfile = "{corridor.id}.toml"\n'
-        write_atomic(config := Path(name) / "coordinator.toml", settings)
-        command = (sys.executable, "-m", "tscs", "coordinator", "--config", str(config))
-        process = await asyncio.create_subprocess_exec(*command, stderr=log)
-        try:
-            deadline_s = time.monotonic() + _START_TIMEOUT_S
-            while not (await metric_sums(port)).get("tscs_mqtt_connected"):
-                if process.returncode is not None or time.monotonic() > deadline_s:
-                    raise InputError(f"the coordinator did not start; see {log_file}")
-                await asyncio.sleep(0.5)
-            yield psutil.Process(process.pid)
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                process.terminate()
-            await process.wait()
+def _allow_connections(signals: int) -> None:
+    """For this process, and for the broker, which inherits the limit."""
+    needed, (soft, hard) = signals + _SPARE_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= hard < needed:
+        raise InputError(f"--signals: {signals} need {needed} open files, but 'ulimit -Hn' allows {hard}")
+    if 0 <= soft < needed:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
 
 
-def _usage(roots: Sequence[psutil.Process]) -> tuple[float, float]:
-    """Megabytes, with shared pages counted once, and seconds of processor time."""
-    memory_mb = cpu_s = 0.0
-    for process in (each for root in roots for each in (root, *root.children(recursive=True))):
-        with contextlib.suppress(psutil.NoSuchProcess):
-            memory_mb += process.memory_full_info().pss / 1e6
-            cpu_s += sum(process.cpu_times()[:2])
-    return memory_mb, cpu_s
+async def _restart(broker: Mosquitto, edges: Sequence[StandIn], after_s: float) -> dict[str, float | None]:
+    """Kill the broker and start it again. Times count from the kill, and None means that some never came back."""
+    await asyncio.sleep(after_s)
+    connections = [each.link.counters["connections"] for each in edges]
+    killed_s = time.time()
+    await broker.stop()
+    await asyncio.sleep(OUTAGE_S)
+    started_s = time.time()
+    await broker.start()
+    connected_s = planned_s = None
+    while planned_s is None and (elapsed_s := time.time() - killed_s) < RECOVERY_CYCLES * CYCLE_S:
+        pairs = zip(edges, connections, strict=True)
+        if connected_s is None and all(each.link.counters["connections"] > old for each, old in pairs):
+            connected_s = round(elapsed_s, 1)
+        if connected_s and all(each.order and each.order.time_s > started_s for each in edges):
+            planned_s = round(elapsed_s, 1)
+        await asyncio.sleep(0.5)
+    return {"all_connected_s": connected_s, "all_planned_s": planned_s, "cycle_s": CYCLE_S}
 
 
-async def load_trial(
-    signals: int, seconds: int, workers: int, out: Path, progress: Progress
-) -> dict[str, Any]:
-    """Writes summary.json and the coordinator's log, and returns the summary."""
-    find_mosquitto()
-    quiet_logs()
-    out.mkdir(parents=True, exist_ok=True)  # noqa: ASYNC240
-    street = doubled(example_corridor())
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as apart:
-        recorded = await asyncio.wrap_future(apart.submit(record_forecasts, street))
-    corridors, port = city(street, signals), free_port()
-    async with (
-        Mosquitto() as broker,
-        _coordinator(corridors, broker.port, port, workers, out / "coordinator.log") as coordinator,
-        asyncio.TaskGroup() as group,
-    ):
-        assert broker.process is not None
-        servers = coordinator, psutil.Process(broker.process.pid)
-        edges = [
-            ReplayedEdges(each, recorded, broker.settings, place) for place, each in enumerate(corridors)
+def _stand_ins(corridors: Sequence[Corridor], recordings: Recordings, centre: Centre) -> list[list[StandIn]]:
+    """By corridor. Each corridor begins at another point of the recording."""
+    now_s = int(time.time())
+    return [
+        [
+            StandIn(corridor.id, signal, recordings[signal.id], now_s - 7 * place % LENGTH_S, centre.connect)
+            for signal in corridor.signals
         ]
-        gap_s = min(RAMP_S, seconds / 2) / len(edges)
-        tasks = [group.create_task(each.link.run()) for each in edges]
-        tasks += [group.create_task(each.run(1 + place * gap_s)) for place, each in enumerate(edges)]
-        began_s, usage = time.monotonic(), [_usage(servers)]
-        while (left_s := began_s + seconds - time.monotonic()) > 0:
-            await asyncio.sleep(min(left_s, _SAMPLE_S))
-            usage.append(await asyncio.to_thread(_usage, servers))
-            progress(min((time.monotonic() - began_s) / seconds, 1.0))
-        sums = await metric_sums(port)
-        for task in tasks:
-            task.cancel()
+        for place, corridor in enumerate(corridors)
+    ]
+
+
+async def _hold(
+    trial: Trial, streets: Sequence[Sequence[StandIn]], centre: Centre, usage: Usage, progress: Progress
+) -> dict[str, Any]:
+    """Runs the edges, and returns the summary. It is empty if no plan came or the coordinator has stopped."""
+    edges, broker = [edge for street in streets for edge in street], centre.broker
+    gc.freeze()  # A collection over so many edges would pause them all.
+    async with asyncio.TaskGroup() as group:
+        running = group.create_task(run_edges(streets, trial.ramp_s))
+        restart = (
+            group.create_task(_restart(broker, edges, trial.seconds / 2)) if trial.restart_broker else None
+        )
+        began_s = time.monotonic()
+        while True:
+            await asyncio.to_thread(usage.sample, broker.process.pid if broker.process else None)
+            elapsed_s = time.monotonic() - began_s
+            progress(min(elapsed_s / trial.seconds, 1.0))
+            if elapsed_s >= trial.seconds and (restart is None or restart.done()):
+                break
+            await asyncio.sleep(min(_SAMPLE_S, max(trial.seconds - elapsed_s, 1.0)))
+        connected, now_s = sum(each.link.connected for each in edges), time.time()
+        sums = await metric_sums(centre.metrics_port)
+        running.cancel()
     latencies_s = [latency_s for each in edges for latency_s in each.latencies_s]
     if not (sums and latencies_s):
-        raise InputError(f"no plan came, or the coordinator stopped; see {out / 'coordinator.log'}")
-    summary = {
+        return {}
+    counts, cores = (
+        sum((each.counters for each in edges), Counter[str]()),
+        usage.cores(began_s + trial.ramp_s),
+    )
+    return {
         "format": FORMAT_VERSION,
-        "signals": signals,
-        "corridors": len(corridors),
-        "corridors_served": sum(bool(each.latencies_s) for each in edges),
-        "seconds": seconds,
-        "stages": int(sums["tscs_coordinator_stages_total"]),
-        "deadlines_missed": int(sums["tscs_coordinator_deadlines_missed_total"]),
+        "signals": trial.signals,
+        "corridors": len(streets),
+        "corridors_served": sum(all(each.order for each in street) for street in streets),
+        "scheme": trial.scheme,
+        "seconds": max(trial.seconds, math.floor(elapsed_s)) if restart else trial.seconds,
+        "tls_connections": connected,
+        **{name: counts[name] for name in ("statuses", "forecasts", "discharges_sent", "discharges")},
+        "plans": len(latencies_s),
+        "uplink_bytes": counts["bytes"],
+        **{
+            name: int(sums[f"tscs_coordinator_{name}_total"])
+            for name in ("stages", "wide_searches", "deadlines_missed", "solves_failed", "bad_messages")
+        },
+        "orders_lapsed": counts["lapses"] + sum(each.has_lapsed(now_s) for each in edges),
         "plan_latency_median_s": round(float(np.median(latencies_s)), 3),
         "plan_latency_p99_s": round(float(np.percentile(latencies_s, 99)), 3),
-        "peak_memory_mb": round(max(memory_mb for memory_mb, _ in usage)),
-        "cores_used": round((usage[-1][1] - usage[0][1]) / seconds, 2),
+        "coordinator_memory_mb": round(usage.peak_mb["coordinator"]),
+        "broker_memory_mb": round(usage.peak_mb["broker"]),
+        "peak_memory_mb": round(usage.peak_mb["both"]),
+        "cores_used": round(sum(cores.values()) - cores["edges"], 2),
+        "cores": cores,
+        "broker_restart": restart.result() if restart else None,
     }
+
+
+async def load_trial(trial: Trial, recordings: Recordings, out: Path, progress: Progress) -> dict[str, Any]:
+    """Writes summary.json and the coordinator's log, and returns the summary."""
+    quiet_logs()
+    corridors, log_file = city(STREET, trial.signals), out / "coordinator.log"
+    with tempfile.TemporaryDirectory() as folder:
+        centre = Centre(corridors, Path(folder))
+        async with centre.broker, centre.coordinator(trial.solver, trial.scheme, log_file) as coordinator:
+            streets = _stand_ins(corridors, recordings, centre)
+            summary = await _hold(trial, streets, centre, Usage(coordinator.pid), progress)
+    if not summary:
+        raise InputError(f"no plan came, or the coordinator stopped; see {log_file}")
     write_atomic(out / "summary.json", json.dumps(summary, indent=2) + "\n")
     return summary
+
+
+def prepare(trial: Trial, out: Path) -> Recordings:
+    """Refuses at once a trial that this machine cannot run. Then records the edges, which takes a while."""
+    find_mosquitto()
+    _allow_connections(trial.signals)
+    out.mkdir(parents=True, exist_ok=True)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as apart:
+        return apart.submit(record_edges, STREET, trial.scheme).result()

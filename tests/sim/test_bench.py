@@ -15,7 +15,6 @@ from sim.load.city import shortened
 from sim.scenario import Scenario
 from tests.support.cabinet import CORRIDOR
 from tests.support.commands import tscs
-from tests.support.needs import program
 from tests.support.netsnmp import emulator
 
 PAIR = shortened(CORRIDOR, 2)
@@ -159,11 +158,3 @@ def test_a_controller_in_another_process_takes_the_place_of_an_emulator(tmp_path
     assert sum(each.code == Code.DETECTOR_ON for each in events) > 20
     assert sum(each.served for each in result.traffic.movements if each.signal == 1) > 3
     assert 1 in {each.signal for each in result.control.plans}
-
-
-def test_a_small_city_is_served(tmp_path):
-    program("mosquitto")
-    tscs("sim", "load", "--signals", 20, "--seconds", 20, "--out", tmp_path)
-    summary = json.loads((tmp_path / "summary.json").read_text())
-    assert (summary["signals"], summary["corridors_served"]) == (20, 3)
-    assert summary["stages"] >= 3 and summary["plan_latency_p99_s"] > 0

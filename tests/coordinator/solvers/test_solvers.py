@@ -10,6 +10,7 @@ from coordinator.solvers.pool import ProcessPool
 from corridor.errors import InputError
 from sim.broker import free_port
 from tests.support import jobs
+from tests.support.cluster import local_cluster
 from tests.support.waiting import PATIENCE_S, until
 
 
@@ -162,3 +163,17 @@ async def test_solving_resumes_after_the_cluster_restarts():
                     result = await solver.run(jobs.double, 2, 10)
                 await asyncio.sleep(0.1)
     assert result == 4
+
+
+async def test_a_job_moves_to_another_worker_process_when_its_own_is_killed(tmp_path):
+    note = tmp_path / "hung"
+    async with local_cluster(2) as (address, workers), started(cluster(address)) as solver:
+        assert solver.workers == 2
+        job = asyncio.create_task(solver.run(jobs.hang, note, 2 * PATIENCE_S))
+        await until(note.exists)
+        first = int(note.read_text())
+        family = {each.pid for each in psutil.Process(first).parents()}
+        next(each for each in workers if each.pid in family).kill()
+        await until(lambda: gone(first) and note.read_text() != str(first))
+        note.unlink()
+        assert await job == "released"
