@@ -74,6 +74,7 @@ class LogReplay:
         self._polled = False
         self._unlit_ms = 0  # since when no phase has been green
         self._broken: set[str] = set()  # the groups whose present red has a gap in it
+        self._unknown: set[str] = set()  # the groups whose last row had no figures
         self._faults: dict[int, str] = {}
         self._datagrams = iter(datagrams)
         self._datagram = next(self._datagrams, None)
@@ -154,11 +155,18 @@ class LogReplay:
         released = {name for name, mask in self._masks.items() if mask & bit and not mask & greens}
         for each in self._estimator.forecast(self._second, {}, _HORIZON_S) if released else ():
             if each.group in released and each.valid:
+                self._unknown.discard(each.group)
                 complete = bool(change.whole) and each.group not in self._broken
                 yield QueueEstimate(
                     time, each.group, each.queue_veh, each.queue_sd_veh, each.flow_vph, complete
                 )
             elif each.group in released:
+                if each.group not in self._unknown:
+                    self._unknown.add(each.group)
+                    self._warnings.add(
+                        f"unknown times of {each.group}",
+                        f"{self._log.name}: from {time}, {each.group} is unknown: no detector of it seems to work",
+                    )
                 yield QueueEstimate(time, each.group, None, None, None, False)
 
     def _report_faults(self, time_ms: int) -> None:

@@ -58,7 +58,8 @@ def test_a_gap_of_any_length_is_said_and_leaves_the_flows_alone(tmp_path, from_s
 
 
 def test_a_rack_that_goes_silent_makes_every_phase_unknown(tmp_path):
-    rows, said = replayed([each for each in steady() if each[0] < FAILS_S or each[1] < 81], tmp_path)
+    rows, said = replayed([each for each in steady() if each[0] < CLEAN_S or each[1] < 81], tmp_path)
     assert set(re.findall(r"channel (\d+) is left out", said)) == set("1234")
+    assert said.count("is unknown: no detector of it seems to work") == 2
     assert all(row.flow_vph is None or row.flow_vph > TRUE_VPH[row.lane_group] / 2 for row in rows)
     assert [row.flow_vph for row in rows[-2:]] == [None, None]
