@@ -32,11 +32,14 @@ from sim.traffic.simulation import Traffic
 METHOD = """The file's plan runs, and several estimators watch the same traffic, each with other sources. At the end of
 each red, a lane group's estimated standing queue is set beside the one in SUMO; groups at 90% of capacity or more are
 left out. The forecast is the one made at the end of the red before. Its rival is each group's mean queue in that very
-run, which is known only afterwards, so no history could do as well. Detectors and the file err as on the street, but
-polls take no time."""
+run, which is known only afterwards and includes the queue that it is held against. The last row leaves that one queue
+out, and so shows what a perfect history would give. Detectors and the file err as on the street, but polls take no
+time."""
 
 OFFSET_S = 1.7
 AHEAD, MEAN = "With loops, 10%: the forecast from one cycle before", "Its rival: the mean of the run"
+OTHERS = "The mean of the run's other reds"
+WARMUP_MINUTES, MINUTES = 10, 20
 FORECASTER, FLOW_COUNTER = "With loops, 10%", "As built, 10%"
 
 
@@ -142,6 +145,9 @@ async def measure(scenario, folder):
                     errors[AHEAD].append(abs(series[time_s - then_s] / 10 - true_veh) / group.lanes)
                 forecasts[key, group.id] = time_s, made[group.id].queue_tenths_veh
     errors[MEAN] = [abs(each - fmean(own)) for own in truths.values() for each in own]
+    errors[OTHERS] = [
+        abs(each - (sum(own) - each) / (len(own) - 1)) for own in truths.values() if own[1:] for each in own
+    ]
     on_file = {(s.id, group.id): group.volume_vph for s in told.signals for _, group in s.lane_groups()}
     estimated = {
         (key, name): seen.flow_vph
@@ -156,14 +162,16 @@ async def measure(scenario, folder):
 
 
 def run(name, seed, minutes):
-    scenario = Scenario(corridor=load_benchmark(name), seed=seed, minutes=minutes)
+    scenario = Scenario(
+        corridor=load_benchmark(name), seed=seed, minutes=minutes, warmup_minutes=WARMUP_MINUTES
+    )
     with tempfile.TemporaryDirectory() as folder:
         return asyncio.run(measure(scenario, Path(folder)))
 
 
-def results(seed=1, minutes=15, jobs=None):
+def results(seed=1, minutes=MINUTES, jobs=None, names=NAMES):
     with multiprocessing.get_context("spawn").Pool(jobs, maxtasksperchild=1) as pool:
-        measured = pool.map(partial(run, seed=seed, minutes=minutes), NAMES, chunksize=1)
+        measured = pool.map(partial(run, seed=seed, minutes=minutes), names, chunksize=1)
     errors, flow_errors, offsets_s = zip(*measured, strict=True)
     rows = (
         [key, *(f"{e[key]:.2f}" for e in errors), f"{fmean(e[key] for e in errors):.2f}"] for key in errors[0]
@@ -172,8 +180,9 @@ def results(seed=1, minutes=15, jobs=None):
     every_s = [each for own in offsets_s for each in own]
     misses_s = [abs(each - OFFSET_S) for each in every_s if each is not None]
     return (
-        f"{table(('Mean absolute error, vehicles a lane', *map(title, NAMES), 'Mean'), rows)}\n\n"
-        f"Seed {seed}, {minutes} minutes after 15 of warm-up. The lane groups' volumes on file were wrong by "
+        f"{table(('Mean absolute error, vehicles a lane', *map(title, names), 'Mean'), rows)}\n\n"
+        f"Seed {seed}, {minutes} minutes after {WARMUP_MINUTES} of warm-up. "
+        "The lane groups' volumes on file were wrong by "
         f"{on_file:.1%} on average; as built, at 10%, the estimated flows were wrong by {estimated:.1%} at the end. "
         f"The vehicles' clock ran {OFFSET_S} s ahead. With loops, at 10%, {len(misses_s)} of {len(every_s)} signals "
         f"had found the offset, with a median error of {median(misses_s):.2f} s and a worst of {max(misses_s):.2f} s."
@@ -183,7 +192,8 @@ def results(seed=1, minutes=15, jobs=None):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--minutes", type=int, default=15)
+    parser.add_argument("--minutes", type=int, default=MINUTES)
+    parser.add_argument("--names", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--jobs", type=int)
     print(results(**vars(parser.parse_args())))
 

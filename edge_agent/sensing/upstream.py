@@ -124,7 +124,7 @@ class UpstreamFeed:
         if (beyond_s := unheard_s + horizon_s - span_s) > 0:
             leaving = np.concatenate((leaving, np.full(beyond_s, self._flow_per_s)))
         share, joining = self._explained(local_per_s)
-        rates = np.correlate(leaving, self._reversed, "valid")
+        rates: np.ndarray = np.correlate(leaving, self._reversed, "valid")
         if joining:
             rates += joining
         else:
