@@ -1,25 +1,47 @@
-"""The optimizer's speed and quality beside scipy's, on one core and on the same objective.
+"""The optimizer's speed beside the first release's, and its quality beside scipy's: python -m benchmarks.optimizer"""
 
-Run from the repository root: OPENBLAS_NUM_THREADS=1 python -m benchmarks.optimizer
-"""
-
-import argparse
+import io
+import os
 import statistics
+import subprocess
+import sys
+import tarfile
 import time
 
 import numpy as np
 from msgspec import structs
 from scipy import optimize as peers
 
-from benchmarks.corridors import load_benchmark
+from benchmarks.corridors import CACHE, DATA, load_benchmark
+from benchmarks.tables import table
+from coordinator.optimizer.agency import agency_rating
 from coordinator.optimizer.bounds import variable_bounds
 from coordinator.optimizer.model import DelayModel
 from coordinator.optimizer.problem import Problem
 from coordinator.optimizer.retime import file_problem
 from coordinator.optimizer.search import optimize
 from coordinator.optimizer.tuning import Tuning
-from coordinator.stages.job import StageJob, solve_stage, warm_up
+from coordinator.stages.job import warm_up
+from coordinator.stages.strategy import EXPLORE_EVERY_S, RESTARTS
 from corridor.model import Corridor
+
+METHOD = f"""The problem is one major stage of University's eight signals, from the file's plan. Times are processor
+times on one core. A wide search scans every cycle and offset. The first release made one at every major stage, on
+its own, simpler model. Now one is made every {EXPLORE_EVERY_S / 60:.0f} minutes, and the stages between refine the
+running plan. scipy's solvers minimize our objective within the same bounds, and each result is rounded to whole
+seconds, as a controller needs it."""
+
+FIRST_RELEASE = "f908bc4"
+GENERATIONS = 800
+REPEATS = 9
+_FIRST_RELEASE_STAGE = f"""
+import pathlib, sys
+from benchmarks import corridors, optimizer as old
+corridors.DATA = pathlib.Path(sys.argv[1])
+old.warm_up()
+problem = old.major_stage(old.load_benchmark("university"), old.Tuning())
+print(old.timed(lambda: old.optimize(problem), {REPEATS})[1])
+"""
 
 
 def major_stage(corridor: Corridor, tuning: Tuning) -> Problem:
@@ -81,9 +103,46 @@ def timed(work, repeats=1):
     return result, statistics.median(times_s)
 
 
-def against_scipy(problem: Problem, generations: int) -> None:
-    model = DelayModel(problem, [state.timing.plan.sequence for state in problem.signals])
-    start = model.variables([state.timing for state in problem.signals])
+def first_release_s():
+    """That commit's own benchmark of the same stage, run from a copy of it."""
+    folder = (CACHE.parent / FIRST_RELEASE).resolve()
+    if not folder.exists():
+        archive = subprocess.run(["git", "archive", FIRST_RELEASE], capture_output=True, check=True).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder)
+    done = subprocess.run(
+        [sys.executable, "-c", _FIRST_RELEASE_STAGE, str(DATA)],
+        cwd=folder,
+        env=os.environ | {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1"},
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    return float(done.stdout)
+
+
+def speed(corridor):
+    wide = major_stage(corridor, Tuning())
+    old_s = first_release_s()
+    rows = [("The first release", f"{old_s * 1000:.0f}", "1")]
+    for name, problem, repeats in (
+        ("A stage that refines", structs.replace(wide, explore=False), REPEATS),
+        ("A wide search", wide, REPEATS),
+        ("The search that leaves the agency's plan", leaving(wide), 3),
+        ("A wide search of 80 signals", major_stage(laid_end_to_end(corridor, 10), Tuning()), 1),
+    ):
+        ours_s = timed(lambda problem=problem: optimize(problem), repeats)[1]
+        rows.append((name, f"{ours_s * 1000:.0f}", f"{ours_s / old_s:.2f}"))
+    return table(("Stage", "Time, ms", "Times the first release's"), rows)
+
+
+def leaving(problem):
+    return structs.replace(problem, stage="joint", restarts=RESTARTS)
+
+
+def quality(problem):
+    timings = [state.timing for state in problem.signals]
+    model = DelayModel(problem, [timing.plan.sequence for timing in timings], agency_rating(problem))
+    start = model.variables(timings)
     lows, highs = variable_bounds(model, start)
     free = np.flatnonzero(highs > lows)
     bounds = list(zip(lows[free], highs[free], strict=True))
@@ -96,61 +155,37 @@ def against_scipy(problem: Problem, generations: int) -> None:
     def delay_s(values):
         return model.delay_s(point(values))
 
-    def as_plans_s(values):
-        x = point(values)
+    ours, ours_s = timed(lambda: optimize(problem), 3)
+    rows = [("tscs, a wide search", f"{ours_s:.2f}", f"{ours.after_s:.2f}", "")]
+    for name, solve in (
+        (
+            "SLSQP",
+            lambda: peers.minimize(
+                delay_s, start[free], method="SLSQP", bounds=bounds, options={"maxiter": 1000}
+            ),
+        ),
+        (
+            "Differential evolution",
+            lambda: peers.differential_evolution(delay_s, bounds, maxiter=GENERATIONS, tol=1e-5, seed=1),
+        ),
+    ):
+        peer, peer_s = timed(solve)
+        x = point(peer.x)
         x[0] = round(x[0])
-        return model.delay_s(model.variables(model.timings(x)))
-
-    ours, ours_s = timed(lambda: optimize(problem), 5)
-    slsqp, slsqp_s = timed(
-        lambda: peers.minimize(delay_s, start[free], method="SLSQP", bounds=bounds, options={"maxiter": 1000})
+        whole_s = model.delay_s(model.variables(model.timings(x)))
+        label = f"{name}, {peer.nfev:,} evaluations"
+        rows.append((label, f"{peer_s:.2f}", f"{whole_s:.2f}", f"{ours.after_s / whole_s - 1:+.1%}"))
+    note = (
+        f"There are {len(free)} variables, and the objective is {ours.before_s:.2f} s under the file's plan."
     )
-    evolved, evolved_s = timed(
-        lambda: peers.differential_evolution(delay_s, bounds, maxiter=generations, tol=1e-5, seed=1)
-    )
-    print(
-        f"{len(problem.signals)} signals, {len(free)} variables; the running plan costs {ours.before_s:.2f} s"
-    )
-    print(
-        "| Solver | Time, s | Times ours | Model delay, s | In whole seconds | Ours is |\n|---|---|---|---|---|---|"
-    )
-    print(f"| tscs | {ours_s:.3f} | 1 | | {ours.after_s:.2f} | |")
-    for limit_s in np.geomspace(ours_s / 20, ours_s, 30):
-        job = StageJob(serial=0, problems=(problem,), time_limit_s=limit_s, deadline_s=0)
-        cut, cut_s = timed(lambda job=job: solve_stage(job).solutions[0], 5)
-        if cut.after_s <= slsqp.fun:
-            print(
-                f"| tscs, stopped at SLSQP's value | {cut_s:.3f} | {cut_s / ours_s:.2f} | | {cut.after_s:.2f} | |"
-            )
-            break
-    for name, peer, peer_s in (("SLSQP", slsqp, slsqp_s), ("Differential evolution", evolved, evolved_s)):
-        print(
-            f"| {name}, {peer.nfev:,} evaluations | {peer_s:.2f} | {peer_s / ours_s:.0f} | {peer.fun:.2f} "
-            f"| {as_plans_s(peer.x):.2f} | {ours.after_s / peer.fun - 1:+.1%} |"
-        )
+    return f"{note}\n\n{table(('Solver', 'Time, s', 'Objective, s', 'Ours against it'), rows)}"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--generations", type=int, default=1500, help="of differential evolution")
-    arguments = parser.parse_args()
+def results():
     warm_up()
     corridor = load_benchmark("university")
-    # The peers cannot choose half cycles or phase orders, so ours may not either.
-    against_scipy(major_stage(corridor, Tuning(half_cycles=False, lead_lag=False)), arguments.generations)
-    small, large = (major_stage(laid_end_to_end(corridor, copies), Tuning()) for copies in (1, 10))
-    small_s, large_s = (timed(lambda problem=problem: optimize(problem), 5)[1] for problem in (small, large))
-    print(
-        f"\nDefault settings: 8 signals {small_s:.3f} s, 80 signals {large_s:.3f} s, {large_s / small_s:.1f} times"
-    )
-    for problem, whole_s in ((small, small_s), (large, large_s)):
-        jobs = [
-            StageJob(serial=0, problems=(problem,), time_limit_s=share * whole_s, deadline_s=0)
-            for share in np.linspace(0.2, 0.9, 15)
-        ]
-        overrun_s = max(solve_stage(job).solve_s - job.time_limit_s for job in jobs)
-        print(f"Worst overrun of 15 time limits, {len(problem.signals)} signals: {1000 * overrun_s:.0f} ms")
+    return f"{speed(corridor)}\n\n{quality(major_stage(corridor, Tuning()))}"
 
 
 if __name__ == "__main__":
-    main()
+    print(results())

@@ -6,7 +6,7 @@ from sim.bench.spec import RunSpec
 from sim.scenario import Scenario
 from sim.study import HEAD, study
 
-SHARES_PCT = (10, 50, 70)
+SHARES_PCT = (10, 70)
 
 
 def results():

@@ -78,6 +78,9 @@ class _Rings:
         # An edge that ends greens early still keeps the arterial's for the platoon that the plan brings.
         self._trimmed = layout.phases.keys() - state.signal.major_phases() if state.early_end else set()
 
+    def _recall(self, phase: Phase) -> str:
+        return "max" if self._state.signal.pretimed and not self._state.early_end else phase.recall
+
     def serve_all(self, numbers: tuple[int, ...], start: Time) -> Time:
         for number in numbers:
             start = self._serve(self._phases[number], start, self.force_offs_s[number])
@@ -93,11 +96,11 @@ class _Rings:
             room_s = room_s.at_most(
                 max(max_green_s, phase.min_green_s, phase.ped_time_s * phase.ped_recall), 1.0
             )
-        held = phase.recall == "max" and phase.number not in self._trimmed
+        held = self._recall(phase) == "max" and phase.number not in self._trimmed
         calls_per_s = self._loads[phase.number].calls_per_s + phase.ped_calls_per_h / 3600 * bool(
             phase.walk_s
         )
-        skipped = phase.recall == "none" and calls_per_s * self._state.timing.plan.cycle_s < 8
+        skipped = self._recall(phase) == "none" and calls_per_s * self._state.timing.plan.cycle_s < 8
         chance = 1 - (self._cycle_s * -(calls_per_s + 1e-6)).exp() if skipped else 1.0
         # A fixed force-off takes up the variance of the start; a floating one passes it on.
         taken_s2, passed_s2 = (start.variance_s2, 0.0) if fixed else (0.0, start.variance_s2)

@@ -5,12 +5,17 @@ model's error. Afterwards `harm_done` checks the plan that was found, and a plan
 
 Example: a left turn waits 50 s under the agency's plan. The price begins at 56 s and is at its steepest from
 64 s. A plan that is predicted to give it over 66 s is refused, which keeps 4 s in hand below a loss of 20 s.
+
+Flows and capacities are never known exactly, and a lane that is cut to just its need fails when they are a
+little wrong. So the price also counts what a lane group would lose under strain: with more traffic than is
+forecast, and less capacity than is modelled.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
-from coordinator.optimizer.problem import Problem
+from coordinator.optimizer.problem import USUAL_DOUBT, Problem
 from coordinator.optimizer.tape import Number, Term
 
 LONGEST_WAIT_S = 150
@@ -18,6 +23,10 @@ MOVEMENT_LOSS_S = 16.0  # the most that a lane group may be predicted to lose
 COUNTED_VPH = 20.0  # in a lighter lane group a mean delay says little
 PED_TOLERANCE = 0.02  # so that the agency's own cycle stays open
 LONG_PASSAGES_PER_H = 0.5  # the fewest more that count as more, at one signal
+STRAIN_DOUBTS = 1.5  # standard deviations by which a flow is higher under strain
+SURE_SHARE, SURE_SHARE_IN_GAPS = 0.95, 0.72  # of a capacity; the second where left turns give way
+STRAIN_CHANCE = 0.4
+STRAIN_PERIOD_S = 1800.0
 
 _STREET_MARGIN, _STREET_PRICE = 0.035, 6.0
 _MOVEMENT_MARGIN_S, _MOVEMENT_WIDTH_S, _MOVEMENT_PRICE_VPS = 6.0, 4.0, 0.2
@@ -33,7 +42,7 @@ class Rating(NamedTuple, Generic[Amount]):
     """What the model predicts of a set of plans, once they have settled."""
 
     delays_s: Mapping[GroupKey, Amount]  # per vehicle
-    capacities_veh: Mapping[GroupKey, Amount]  # the most that one cycle can serve
+    capacities_vps: Mapping[GroupKey, Amount]  # the most that can be served
     major_veh: Amount  # the mean number of vehicles being delayed on the arterial
     minor_veh: Amount
     peds_waiting: Amount
@@ -53,13 +62,27 @@ def weighted_veh(problem: Problem, rating: Rating[Amount]) -> Amount:
     )
 
 
-def _counted_flows_vps(problem: Problem) -> dict[GroupKey, float]:
-    return {
-        (state.signal.id, group_id): demand.flow_vps
-        for state in problem.signals
-        for group_id, demand in state.demand.items()
-        if demand.flow_vps * 3600 >= COUNTED_VPH and (not state.pinned or state.signal.control != "adaptive")
-    }
+def _counted(problem: Problem) -> Iterator[tuple[GroupKey, float, float]]:
+    """The lane groups that the rule covers, each with its flow and the capacity that it needs under strain."""
+    for state in problem.signals:
+        if state.pinned and state.signal.control == "adaptive":
+            continue
+        for _, group in state.signal.lane_groups():
+            demand, movement = state.demand[group.id], group.main_movement
+            if demand.flow_vps * 3600 >= COUNTED_VPH:
+                gives_way = movement.turn in ("left", "u-turn") and movement.permitted_phases
+                strained_vps = demand.flow_vps * (1 + STRAIN_DOUBTS * max(demand.doubt, USUAL_DOUBT))
+                sure_share = SURE_SHARE_IN_GAPS if gives_way else SURE_SHARE
+                yield (state.signal.id, group.id), demand.flow_vps, strained_vps / sure_share
+
+
+def _overflow_s(need_vps: float, capacity_vps: Amount) -> Amount:
+    """The HCM's incremental delay."""
+    degree = need_vps / capacity_vps
+    over = degree - 1
+    square = over * over + degree / capacity_vps * (4 / STRAIN_PERIOD_S)
+    root = square.sqrt() if isinstance(square, Term) else math.sqrt(square)
+    return (over + root) * (STRAIN_PERIOD_S / 4)
 
 
 def _long_passage_allowance_per_h(problem: Problem) -> float:
@@ -73,9 +96,11 @@ def harm_price_veh(problem: Problem, rating: Rating[Term], agency: Rating[float]
     for new_veh, old_veh in ((rating.major_veh, agency.major_veh), (rating.minor_veh, agency.minor_veh)):
         over_veh = (new_veh - old_veh * (1 - _STREET_MARGIN)).excess(_STREET_MARGIN * old_veh + 1e-6)
         price_veh = over_veh * _STREET_PRICE + price_veh
-    for key, flow_vps in _counted_flows_vps(problem).items():
+    for key, flow_vps, need_vps in _counted(problem):
         limit_s = agency.delays_s[key] + MOVEMENT_LOSS_S - _MOVEMENT_MARGIN_S
-        over_s = (rating.delays_s[key] - limit_s).excess(_MOVEMENT_WIDTH_S)
+        strain_s = _overflow_s(need_vps, rating.capacities_vps[key])
+        strain_s = (strain_s - _overflow_s(need_vps, agency.capacities_vps[key])).excess(4.0)
+        over_s = (rating.delays_s[key] + strain_s * STRAIN_CHANCE - limit_s).excess(_MOVEMENT_WIDTH_S)
         price_veh = over_s * (_MOVEMENT_PRICE_VPS + 2 * flow_vps) + price_veh
     if agency.peds_waiting:
         over = (rating.peds_waiting / agency.peds_waiting - 1 - PED_TOLERANCE / 2).excess(PED_TOLERANCE / 2)
@@ -96,7 +121,7 @@ def harm_done(problem: Problem, rating: Rating[float], agency: Rating[float]) ->
     ):
         if new_veh > old_veh * 1.001 + 1e-6:
             return f"{street} would have {new_veh / max(old_veh, 1e-6) - 1:.1%} more delay"
-    for key in _counted_flows_vps(problem):
+    for key, _, _ in _counted(problem):
         if (loss_s := rating.delays_s[key] - agency.delays_s[key]) > MOVEMENT_LOSS_S:
             return f"{key[1]} at signal {key[0]} would lose {loss_s:.0f} s"
     if rating.peds_waiting > agency.peds_waiting * (1 + PED_TOLERANCE) + 1e-9:

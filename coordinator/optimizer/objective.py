@@ -43,6 +43,7 @@ FOLLOWING = 0.16  # of the free travel time, lost behind slower drivers in a lan
 DILEMMA_MIDDLE_S = 4.0  # a driver 2.5 to 5.5 s from the line at yellow may neither stop nor go with ease
 DILEMMA_LENGTH_S = 3.0
 TRIMMED_DILEMMAS = 0.7  # what is left of them where the edge chooses when each green ends
+SHIFTED_DILEMMAS = 0.85  # and where it only moves a force-off by a few seconds
 TAIL_SCALE_S = 6.0  # see `_long_share`
 
 
@@ -199,7 +200,7 @@ class Objective:
         tape = self.tape
         delays_s: dict[GroupKey, Term] = {}
         streets_veh = {True: tape.term(0.0), False: tape.term(0.0)}
-        capacities_veh: dict[GroupKey, Term] = {}
+        capacities_vps: dict[GroupKey, Term] = {}
         long_per_h = caught = tape.term(0.0)
         for link, members in zip(links, groups, strict=True):
             state, approach, cycle_s = (
@@ -218,9 +219,8 @@ class Objective:
                 caught_veh = tape.new_input()
                 self._groups[self._rows[link.signal, group.id]] += [queue_veh.at, stops_veh.at, caught_veh.at]
                 if ended:
-                    share = _through_share(group) * (TRIMMED_DILEMMAS if state.early_end else 1.0)
-                    caught += caught_veh * ended.yellows * share
-                capacities_veh[state.signal.id, group.id] = service.capacity_veh
+                    caught += caught_veh * ended.yellows * (_through_share(group) * _dilemma_share(state))
+                capacities_vps[state.signal.id, group.id] = service.capacity_veh / cycle_s
                 stops_vps = stops_veh / tape.inputs[0]
                 regular_veh = (queue_veh + stops_vps * _stop_s(approach)) / service.served_share
                 running_s = _following_s(approach, flow_vps / demand.sat_flow_vps)
@@ -238,7 +238,7 @@ class Objective:
                 long_per_h += _long_share(service, max(flow_vps, 1e-5), cycle_s) * (flow_vps * 3600)
         dilemmas_per_h = caught * (DILEMMA_LENGTH_S * BINS * 3600) / (tape.inputs[0] * tape.inputs[0])
         totals = streets_veh[True], streets_veh[False], self._peds_waiting, long_per_h, dilemmas_per_h
-        return Rating(delays_s, capacities_veh, *totals)
+        return Rating(delays_s, capacities_vps, *totals)
 
     def _leading(self, link: Link) -> list[str]:
         """The approach's lane groups that have an arrow with another phase after it, before the barrier."""
@@ -266,6 +266,10 @@ def _through_share(group: LaneGroup) -> float:
     return sum(each.volume_vph for each in group.movements if each.turn == "through") / (
         group.volume_vph + 1e-6
     )
+
+
+def _dilemma_share(state: SignalState) -> float:
+    return TRIMMED_DILEMMAS if state.early_end else SHIFTED_DILEMMAS if state.keeps_order else 1.0
 
 
 def _stop_s(approach: Approach) -> float:

@@ -84,7 +84,9 @@ def group_service(
         permitted = number in movement.permitted_phases and movement.turn in ("left", "u-turn")
         gaps = _gaps(state, approach, number, greens, cycle_s) if permitted else None
         if gaps:
-            start_s, rate_vps = start_s.at_least(gaps[0], 2.0), min(group.lanes * gaps[1] * GAP_USE, sat_vps)
+            learned = min(sat_vps * 3600 / group.sat_flow_vph, 1.0)  # A correction holds for gaps too.
+            start_s = start_s.at_least(gaps[0], 2.0)
+            rate_vps = min(group.lanes * gaps[1] * GAP_USE * learned, sat_vps)
             windows.append(Window(end_s, end_s + SNEAKER_WINDOW_S, SNEAKERS_VEH / SNEAKER_WINDOW_S))
             usual_veh, most_veh = usual_veh + SNEAKERS_VEH, most_veh + SNEAKERS_VEH
         length_s = (end_s - start_s).at_least(0.5, 2.0)

@@ -13,7 +13,7 @@ from protocols.messages import TimedPlan
 # A smaller predicted saving is within the noise of the forecast. A download also wears the controller.
 MARGIN = 0.005
 PATTERN_MARGIN = 0.015
-RETIMING_MARGIN = 0.02  # for a change of cycle or offsets, and for leaving the agency's plan
+RETIMING_MARGIN = 0.03  # for a change of cycle or offsets, and for leaving the agency's plan
 SMALL_SHIFT_S = 4.0  # a signal takes up a change this small within one cycle
 MIN_PATTERN_HOLD_S = 300.0
 BUDGET_SPREAD_S = 6 * 3600.0  # the downloads that are left must last at least this long

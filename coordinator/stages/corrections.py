@@ -12,13 +12,14 @@ from coordinator.optimizer.harm import GroupKey, Rating
 from coordinator.optimizer.problem import GroupDemand, SignalState
 from coordinator.stages.measures import Tally
 
-LEARNING_S = 600.0  # the time in which a correction goes most of the way
+LEARNING_S = 250.0  # the time in which a correction goes most of the way, while greens do not clear
+RAISING_S = 900.0  # and while they do
 FORGETTING_S = 3600.0
 CAPACITY_RANGE = (0.6, 1.2)
 SATURATED_SHARE = 0.6  # of its greens end with a queue
 UNEXPLAINED_S = 10.0  # and its delay is this much above the prediction
 HIDDEN_DEMAND = 1.05  # a saturated group's demand is at least this multiple of what it serves
-LEAST_GREENS = 3
+LEAST_CYCLES = 1.8
 
 
 class Corrections:
@@ -36,27 +37,22 @@ class Corrections:
             for group_id, each in demand.items()
         }
 
-    def restart(self) -> None:
-        """What was gathered under other plans says nothing of the new ones' greens."""
-        self._gathered.clear()
-        self._least_flows_vps.clear()
-
     def learn(self, state: SignalState, tallies: Mapping[str, Tally], predicted: Rating[float]) -> None:
         """`tallies` were taken under the plan that `predicted` rates."""
         for _, group in state.signal.lane_groups():
-            # Where several phases serve a group, or it gives way, a count per green is no saturation flow.
-            if group.id not in tallies or len(group.served_by) != 1 or not group.main_movement.phases:
+            # A right turn goes on red too, so what its greens leave says little.
+            if group.id not in tallies or not group.served_by or group.main_movement.turn == "right":
                 continue
             key = state.signal.id, group.id
             tally = Tally(*map(sum, zip(self._gathered.pop(key, Tally()), tallies[group.id], strict=True)))
-            if tally.greens < LEAST_GREENS:
+            if not tally.greens or tally.observed_s < LEAST_CYCLES * state.timing.plan.cycle_s:
                 self._gathered[key] = tally
                 continue
             factor = self.capacity_factors.get(key, 1.0) ** math.exp(-tally.observed_s / FORGETTING_S)
-            ratio = tally.served_veh / tally.greens / predicted.capacities_veh[key]
+            ratio = tally.served_veh / tally.observed_s / predicted.capacities_vps[key]
             saturated = _saturated(tally, predicted.delays_s[key])
             if saturated or ratio > 1:
-                factor *= ratio ** -math.expm1(-tally.observed_s / LEARNING_S)
+                factor *= ratio ** -math.expm1(-tally.observed_s / (LEARNING_S if saturated else RAISING_S))
             self.capacity_factors[key] = min(max(factor, CAPACITY_RANGE[0]), CAPACITY_RANGE[1])
             served_vps = min(tally.served_veh / tally.observed_s, group.sat_flow_vph / 3600)
             self._least_flows_vps[key] = HIDDEN_DEMAND * served_vps if saturated else 0.0

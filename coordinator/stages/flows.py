@@ -13,6 +13,7 @@ from coordinator.optimizer.harm import GroupKey
 from coordinator.optimizer.problem import MOST_DOUBT, GroupDemand
 from corridor.model import Signal
 
+FIRST_CYCLES_S = 270.0  # counts over a shorter time do not move the average
 FIRST_MEMORY_S, MEMORY_S = 150.0, 720.0  # the average's memory grows from the first to the second
 LEVEL_RANGE = (0.9, 2.0)  # of the corridor's traffic now, as a multiple of its average
 CHANCE_PERIOD_S = 400.0  # a rise counts beyond one standard deviation of a count this long
@@ -33,7 +34,8 @@ class Flows:
         groups = [(signal.id, *item) for signal in signals for item in latest[signal.id].items()]
         average_vps = sum(self._averages[signal_id, group_id][0] for signal_id, group_id, _ in groups)
         level = sum(new.flow_vps for *_, new in groups) / average_vps if average_vps else 1.0
-        level = min(max(level, LEVEL_RANGE[0]), LEVEL_RANGE[1])
+        young = any(self._clocks[signal.id][1] < FIRST_CYCLES_S for signal in signals)
+        level = min(max(level, 1.0 if young else LEVEL_RANGE[0]), LEVEL_RANGE[1])
         found: dict[int, Demand] = {signal.id: {} for signal in signals}
         for signal_id, group_id, new in groups:
             flow_vps, doubt = self._averages[signal_id, group_id]
@@ -45,11 +47,14 @@ class Flows:
         last_s, age_s = self._clocks.get(signal.id, (now_s, 0.0))
         elapsed_s = min(max(now_s - last_s, 0.0), MEMORY_S)
         self._clocks[signal.id] = now_s, age_s + elapsed_s
-        gain = -math.expm1(-elapsed_s / min(FIRST_MEMORY_S + age_s / 2, MEMORY_S))
+        grown_s = age_s + elapsed_s - FIRST_CYCLES_S
+        gain = -math.expm1(-elapsed_s / min(FIRST_MEMORY_S + max(grown_s, 0.0) / 2, MEMORY_S))
         for _, group in signal.lane_groups():
             key, new = (signal.id, group.id), latest[group.id]
             flow_vps, doubt = self._averages.get(key, (group.volume_vph / 3600 or new.flow_vps, MOST_DOUBT))
-            self._averages[key] = (
-                flow_vps + gain * (new.flow_vps - flow_vps),
-                doubt + gain * (new.doubt - doubt),
-            )
+            if grown_s >= 0:
+                flow_vps, doubt = (
+                    flow_vps + gain * (new.flow_vps - flow_vps),
+                    doubt + gain * (new.doubt - doubt),
+                )
+            self._averages[key] = flow_vps, doubt

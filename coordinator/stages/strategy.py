@@ -26,8 +26,8 @@ from coordinator.stages.review import Review
 from corridor.model import Signal
 from protocols.messages import Forecast, Stage, TimedPlan
 
-EXPLORE_EVERY_S = 240.0  # between scans of every cycle and offset; other stages refine the running plan
-RESERVE_PATIENCE = 4
+EXPLORE_EVERY_S = 360.0  # between scans of every cycle and offset; other stages refine the running plan
+RESERVE_PATIENCE = 3
 RESTARTS = 12
 HARM_PATIENCE_S = 600.0  # a forecast that errs for a few cycles must not cost two transitions
 _LONGEST_STEP_S = 200.0  # more than the time between two stages
@@ -47,7 +47,8 @@ class Strategy:
     def __init__(self) -> None:
         self.corrections = Corrections()
         self.review = Review()
-        self._flows, self._tallies = Flows(), Tallies()
+        self._flows = Flows()
+        self._tallies, self._settled_tallies = Tallies(), Tallies()
         self._changed_s: dict[Stage, float] = {}
         self._explored_s: dict[frozenset[int], float] = {}  # by the signals that were searched together
         self._learned_s = -math.inf
@@ -100,14 +101,14 @@ class Strategy:
         elapsed_s, self._learned_s = min(max(now_s - self._learned_s, 0.0), _LONGEST_STEP_S), now_s
         tallies: dict[int, dict[str, Tally]] = {}
         for state in problem.signals:
-            forecast = forecasts.get(state.signal.id)
-            news = self._tallies.news(forecast, set(state.demand), self.review.settled_s) if forecast else {}
-            tallies[state.signal.id] = news
+            tallies[state.signal.id], group_ids = {}, set(state.demand)
+            if not (forecast := forecasts.get(state.signal.id)):
+                continue
+            tallies[state.signal.id] = self._settled_tallies.news(forecast, group_ids, self.review.settled_s)
             # A green that the edge ends on purpose, with a queue left, says nothing about capacity.
             if not state.early_end:
+                news = self._tallies.news(forecast, group_ids, now_s - _LONGEST_STEP_S * 2)
                 self.corrections.learn(state, news, solution.running)
-        if now_s < self.review.settled_s:
-            self.corrections.restart()
         self.review.observe(problem, solution, tallies, elapsed_s)
 
     def advise(self, problem: Problem, solution: Solution, *, ordered_cycle: bool) -> Outcome:
