@@ -23,18 +23,18 @@ FREE_GREEN_ROOM = 1.3  # a free phase can have this multiple of its mean need
 
 def agency_rating(problem: Problem) -> Rating[float]:
     delays_s: dict[GroupKey, float] = {}
-    capacities_veh: dict[GroupKey, float] = {}
+    capacities_vps: dict[GroupKey, float] = {}
     totals = [0.0] * (len(Rating._fields) - 2)
     for states in _runs(problem):
         part = Problem(signals=states, tuning=problem.tuning, live=False)
         model = DelayModel(part, [state.timing.plan.sequence for state in states])
-        more_delays_s, more_capacities_veh, *more = model.rating(
+        more_delays_s, more_capacities_vps, *more = model.rating(
             model.variables([state.timing for state in states])
         )
         delays_s.update(more_delays_s)
-        capacities_veh.update(more_capacities_veh)
+        capacities_vps.update(more_capacities_vps)
         totals = [total + each for total, each in zip(totals, more, strict=True)]
-    return Rating(delays_s, capacities_veh, *totals)
+    return Rating(delays_s, capacities_vps, *totals)
 
 
 def _runs(problem: Problem) -> Iterator[tuple[SignalState, ...]]:

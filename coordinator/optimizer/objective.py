@@ -23,7 +23,7 @@ from coordinator.optimizer.layout import Layout
 from coordinator.optimizer.links import Link, links_in_flow_order
 from coordinator.optimizer.problem import Problem, SignalState
 from coordinator.optimizer.profiles import BINS
-from coordinator.optimizer.service import Service, group_service
+from coordinator.optimizer.service import END_GAIN_S, Service, group_service
 from coordinator.optimizer.standing import standing_queue_veh_s
 from coordinator.optimizer.tape import Number, Tape, Term
 from corridor.capacity import stop_loss_s
@@ -32,8 +32,13 @@ from corridor.plan import Phase
 
 HORIZON_S = 900.0  # what is paid once, such as a transition, is spread over this long
 TRANSITION_PRICE = 0.3  # each second of offset change delays one cycle's vehicles by this much
+CROWDED_FROM, CROWDED_PRICE = (
+    0.75,
+    8.0,
+)  # the degree of saturation from which that rises, and by how many times
 SHIFT_CORNER_S = 2.0  # rounds the price of a small change
 OVERLONG_PRICE_VEH = 0.05  # for the square of each second by which a split passes its limit
+IDLE_PRICE_VEH = 0.004  # for each second of split beyond the agency's, which a stuck detector would use up
 PLATOON_PACE = 1.06  # a platoon's travel time, as a multiple of that at the street's speed
 PULL_AWAY_S = 0.6  # added to it, for vehicles that start from the stop line
 DISPERSION = 0.096  # a platoon's spread, as a share of its travel time
@@ -122,6 +127,9 @@ class Objective:
             if layout.highs_s[number] < layout.longest_possible_s(number):
                 over_s = (splits_s[number] - layout.highs_s[number] - 0.5).excess(0.5)
                 self._prices_veh += over_s * over_s * OVERLONG_PRICE_VEH
+            if number not in state.signal.plan.coordinated_phases and phase.recall != "max":
+                longer_s = splits_s[number] - state.signal.plan.splits_s[number]
+                self._prices_veh += longer_s.excess(4.0) * IDLE_PRICE_VEH
             if phase.walk_s and phase.ped_calls_per_h:
                 self._peds_waiting += _ped_wait_s(phase, greens[number], cycle_s) * (
                     phase.ped_calls_per_h / 3600
@@ -249,8 +257,17 @@ class Objective:
 
 
 def _transition_price(problem: Problem, state: SignalState) -> float:
-    flow_vps = sum(each.flow_vps for each in state.demand.values())
-    return TRANSITION_PRICE * flow_vps / HORIZON_S * problem.live
+    """A transition cuts some green short, and a lane group with no spare capacity pays for that for many cycles."""
+    if not problem.live:
+        return 0.0
+    plan, phases, flow_vps = state.timing.plan, state.signal.phase_table(), 0.0
+    for _, group in state.signal.lane_groups():
+        demand = state.demand[group.id]
+        green_s = sum(plan.splits_s[n] - phases[n].clearance_s + END_GAIN_S for n in group.served_by)
+        degree = demand.flow_vps * plan.cycle_s / (demand.sat_flow_vps * green_s) if green_s > 0 else 0.0
+        crowded = min(max(degree - CROWDED_FROM, 0.0) / (1 - CROWDED_FROM), 1.0)
+        flow_vps += demand.flow_vps * (1 + CROWDED_PRICE * crowded)
+    return TRANSITION_PRICE * flow_vps / HORIZON_S
 
 
 def _ped_wait_s(phase: Phase, green: Green, cycle_s: Term) -> Term:

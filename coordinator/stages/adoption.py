@@ -3,7 +3,7 @@
 import math
 from typing import Literal, NamedTuple
 
-from coordinator.optimizer.harm import weighted_veh
+from coordinator.optimizer.harm import harm_done, weighted_veh
 from coordinator.optimizer.problem import Problem
 from coordinator.optimizer.search import Solution
 from corridor.plan import phase_windows
@@ -14,6 +14,7 @@ from protocols.messages import TimedPlan
 MARGIN = 0.005
 PATTERN_MARGIN = 0.015
 RETIMING_MARGIN = 0.03  # for a change of cycle or offsets, and for leaving the agency's plan
+RETIMING_REST_S = 480.0  # just after one retiming the next must save three times that, falling over this time
 SMALL_SHIFT_S = 4.0  # a signal takes up a change this small within one cycle
 MIN_PATTERN_HOLD_S = 300.0
 BUDGET_SPREAD_S = 6 * 3600.0  # the downloads that are left must last at least this long
@@ -36,6 +37,7 @@ class Situation(NamedTuple):
     may_download: bool = True
     harm_lasts: bool = False  # no harmless plan has been found for some time
     caution: float = 1.0  # multiplies the margins
+    since_retiming_s: float = math.inf
 
 
 def pattern_hold_s(writes_left: int) -> float:
@@ -71,8 +73,12 @@ def judge(problem: Problem, solution: Solution, situation: Situation) -> Verdict
             else f"the range of {low_s} to {high_s} s"
         )
         return Verdict("new", f"cycle {old_s} to {new_s} s, towards {goal}")
+    if solution.harm and not harm_done(problem, solution.running, solution.agency):
+        return Verdict("running", f"kept: with the best other plan, {solution.harm}")
     margin = PATTERN_MARGIN if situation.downloads else MARGIN
-    if not saving >= situation.caution * (RETIMING_MARGIN if is_retiming(problem, solution) else margin):
+    if is_retiming(problem, solution):
+        margin = RETIMING_MARGIN * (1 + 2 * max(1 - situation.since_retiming_s / RETIMING_REST_S, 0.0))
+    if not saving >= situation.caution * margin:
         return Verdict("running", "kept: no plan saves enough to pay for the change")
     if situation.downloads and not situation.may_download:
         waits = "a better plan waits for the next download allowed"

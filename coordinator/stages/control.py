@@ -233,6 +233,8 @@ class CorridorControl:
     def _problems(self, stage: Stage, now_s: float) -> tuple[Problem, ...]:
         ready = [signal for signal in self._heard(now_s) if self._ready(signal.id)]
         controlled = [signal for signal in ready if self._controlled(signal.id)]
+        # An edge that is only reconnecting still runs our last order, so its neighbours must stay in step with it.
+        absent = {i for i, order in self._sent.items() if order.expires_s > now_s and not self._answered(i)}
         self._sent = {signal.id: self._sent[signal.id] for signal in controlled if signal.id in self._sent}
         heard, answers = self._heard(now_s), self._answers()
         latest = {
@@ -249,7 +251,10 @@ class CorridorControl:
             sets = dict.fromkeys(
                 frozenset(s.id for s in each if s.id in members) for each in (controlled, ready)
             )
-            problems += [self._problem(members, free, demands, stage, now_s) for free in sets if free]
+            hold = not absent.isdisjoint(members)
+            problems += [
+                self._problem(members, free, demands, stage, now_s, hold=hold) for free in sets if free
+            ]
         return tuple(sorted(problems, key=self._is_advice))
 
     def _problem(
@@ -259,6 +264,8 @@ class CorridorControl:
         demands: dict[int, Demand],
         stage: Stage,
         now_s: float,
+        *,
+        hold: bool,
     ) -> Problem:
         """A signal that we do not time counts only when it is pinned, or runs the fixed cycle as the rest will."""
         states = []
@@ -278,7 +285,7 @@ class CorridorControl:
         )
         if share_a_cycle([state.timing for state in states]):
             moving = any(self.statuses[i].in_transition for i in free if self.scheme_of(i) == "pattern")
-            problem = structs.replace(problem, hold_coordination=moving)
+            problem = structs.replace(problem, hold_coordination=hold or moving)
         else:
             problem = structs.replace(problem, stage="joint")
         return self.groups.strategy(members[0]).prepared(

@@ -19,7 +19,8 @@ CAPACITY_RANGE = (0.6, 1.2)
 SATURATED_SHARE = 0.6  # of its greens end with a queue
 UNEXPLAINED_S = 10.0  # and its delay is this much above the prediction
 HIDDEN_DEMAND = 1.05  # a saturated group's demand is at least this multiple of what it serves
-LEAST_CYCLES = 1.8
+LEAST_CYCLES, LEAST_VEH = 1.8, 5.0  # that are gathered before anything is learned
+OVERSTATED = 1.5  # a prediction this many times the measured delay shows that a correction went too far
 
 
 class Corrections:
@@ -45,7 +46,9 @@ class Corrections:
                 continue
             key = state.signal.id, group.id
             tally = Tally(*map(sum, zip(self._gathered.pop(key, Tally()), tallies[group.id], strict=True)))
-            if not tally.greens or tally.observed_s < LEAST_CYCLES * state.timing.plan.cycle_s:
+            blocked = tally.uncleared >= LEAST_VEH  # so nearly nothing may be served
+            enough = tally.greens >= 2 and (tally.served_veh >= LEAST_VEH or blocked)
+            if not enough or tally.observed_s < LEAST_CYCLES * state.timing.plan.cycle_s:
                 self._gathered[key] = tally
                 continue
             factor = self.capacity_factors.get(key, 1.0) ** math.exp(-tally.observed_s / FORGETTING_S)
@@ -53,6 +56,8 @@ class Corrections:
             saturated = _saturated(tally, predicted.delays_s[key])
             if saturated or ratio > 1:
                 factor *= ratio ** -math.expm1(-tally.observed_s / (LEARNING_S if saturated else RAISING_S))
+            elif factor < 1 and predicted.delays_s[key] * tally.served_veh > OVERSTATED * tally.delay_veh_s:
+                factor **= math.exp(-tally.observed_s / RAISING_S)
             self.capacity_factors[key] = min(max(factor, CAPACITY_RANGE[0]), CAPACITY_RANGE[1])
             served_vps = min(tally.served_veh / tally.observed_s, group.sat_flow_vph / 3600)
             self._least_flows_vps[key] = HIDDEN_DEMAND * served_vps if saturated else 0.0

@@ -78,6 +78,10 @@ class Review:
         self._trial.timings = timings
 
     @property
+    def began_s(self) -> float:
+        return self._trial.since_s
+
+    @property
     def settled_s(self) -> float:
         """From when measurements show the plans in force."""
         return self._trial.since_s + SETTLING_S

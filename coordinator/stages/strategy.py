@@ -141,6 +141,7 @@ class Strategy:
             may_download=self._may_download(problem, budgets, now_s),
             harm_lasts=now_s - since_s >= HARM_PATIENCE_S,
             caution=self.review.caution,
+            since_retiming_s=math.inf if on_agency_plan else abs(now_s - self.review.began_s),
         )
         outcome = _outcome(problem, solution, *judge(problem, solution, situation))
         timings = {

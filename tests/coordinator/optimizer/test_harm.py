@@ -63,6 +63,25 @@ def test_no_weight_buys_one_streets_gain_with_the_others_loss(weights):
     assert max(new.delays_s[key] - old_s for key, old_s in agency.delays_s.items()) <= MOVEMENT_LOSS_S
 
 
+def test_a_green_is_not_cut_to_just_its_counted_need(monkeypatch):
+    corridor = arterial(1, eight_phase=(1,), east_vph=1300, left_vph=180)
+    plan = corridor.signal(1).plan
+    generous = structs.replace(plan, splits_s=plan.splits_s | {3: 25, 4: 20, 7: 25, 8: 20})
+    problem = file_problem(with_signal(corridor, 1, plan=generous), Tuning(major_weight=5))
+    (state,) = problem.signals
+    demand = {name: each._replace(doubt=0.2) for name, each in state.demand.items()}
+    problem = structs.replace(problem, signals=(structs.replace(state, demand=demand),), fixed_cycle_s=100)
+    careful_vps = optimize(problem).new.capacities_vps[1, "NBL"]
+    monkeypatch.setattr("coordinator.optimizer.harm.STRAIN_CHANCE", 1e-9)
+    assert careful_vps > optimize(problem).new.capacities_vps[1, "NBL"]
+
+
+def test_time_that_nobody_needs_goes_to_the_coordinated_phases():
+    corridor = arterial(1, eight_phase=(1,), east_vph=1300, left_vph=120)
+    solution = optimize(structs.replace(file_problem(corridor, Tuning(major_weight=5)), fixed_cycle_s=100))
+    assert max(solution.timings[0].plan.splits_s[arrow] for arrow in (1, 5)) <= 25
+
+
 def test_no_cycle_passes_the_longest_wait_unless_the_agencys_does():
     crowded = arterial(1, eight_phase=(1,), east_vph=1900, side_vph=700, side_recall="max")
     solution = optimize(file_problem(crowded, Tuning(min_cycle_s=140, max_cycle_s=255)))

@@ -107,7 +107,10 @@ def test_downloads_are_paced_and_stop_with_the_budget():
     street.change(2, writes_left=0)
     kept = street.statuses[2].running
     street.now_s += 10
-    assert all(street.stage()[2].timing == kept for _ in range(12))
+    orders = [street.stage()[2] for _ in range(12)]  # Going back to the agency's pattern needs no download.
+    assert orders[0].timing == kept and all(
+        each.timing == kept or each.directive == "agency" for each in orders
+    )
 
 
 def test_bad_messages_are_counted_and_rivals_noticed():

@@ -45,7 +45,9 @@ def test_traffic_that_nothing_sees_is_unknown_and_not_gone():
     street = Street(scheme="plan")
     blind = {"NBT": {"valid": False, "flow_vph": 0, "queue_veh": 50}, "SBT": {"flow_vph": 0}}
     street.report = lambda signal, group, _: blind.get(group.id, {})
-    street.run(600)
+    street.run(150)
+    assert demand(street, 1, "SBT").flow_vps * 3600 == pytest.approx(150)  # too soon to say
+    street.run(700)
     assert demand(street, 1, "NBT").flow_vps * 3600 == pytest.approx(150, rel=0.05)
     assert demand(street, 1, "NBT").queue_veh == 0
     assert demand(street, 1, "SBT").flow_vps * 3600 < 20
@@ -74,6 +76,27 @@ def test_a_green_that_never_clears_corrects_its_capacity_and_gets_more_time():
     assert street.run(1200)[2].timing.plan.splits_s[3] >= usual_s
     assert demand(street, 2, "NBL").sat_flow_vps * 3600 < 0.85 * 1770
     assert demand(street, 2, "SBL").sat_flow_vps * 3600 == pytest.approx(1770)
+
+
+def test_a_left_turn_that_gives_way_is_corrected_too():
+    street = Street(scheme="plan")
+    street.stage()
+
+    def delay_s(signal, group):
+        return 200.0 if (signal.id, group.id) == (1, "NBL") else 0.8 * agency_s(street, signal, group)
+
+    before_s = street.orders[-1][1].agency_delays_s["NBL"]
+    Meter(street, delay_s, NBL1=1.2)
+    street.run(700)
+    assert street.orders[-1][1].agency_delays_s["NBL"] > before_s + 3
+    assert demand(street, 1, "NBL").sat_flow_vps * 3600 < 0.7 * 1770
+
+
+def test_no_cycle_or_offset_moves_while_an_edge_that_has_our_order_is_missing():
+    street = Street(scheme="plan")
+    street.stage()
+    street.silent.add(3)
+    assert street.next_job().problems[0].hold_coordination
 
 
 def test_a_plan_that_measures_well_stays():

@@ -27,7 +27,9 @@ class City:
 
     @staticmethod
     def _street(name):
-        signal = arterial(1).signals[0]
+        signal = arterial(1, east_vph=600 + 150 * (ord(name[0]) % 4)).signals[
+            0
+        ]  # so that their cycles differ
         return structs.replace(arterial(1), id=name, signals=(structs.replace(signal, name=name),))
 
     async def run(self, function, job, timeout_s):
