@@ -124,7 +124,7 @@ class UpstreamFeed:
         if (beyond_s := unheard_s + horizon_s - span_s) > 0:
             leaving = np.concatenate((leaving, np.full(beyond_s, self._flow_per_s)))
         share, joining = self._explained(local_per_s)
-        rates: np.ndarray = np.correlate(leaving, self._reversed, "valid")
+        rates = np.correlate(leaving, self._reversed, "valid")
         if joining:
             rates += joining
         else:
@@ -136,11 +136,9 @@ class UpstreamFeed:
         age_s = max(self._end_s - self._plan_s, 0)
         if age_s >= min(_STALE_S, INTENT_STEP_S * len(self._plan)):
             usual = self._usual_from(self._end_s)[:span_s]
-            coming: np.ndarray = (self._recent_per_s - self._usual_from(self._end_s)[0]) * _PERSISTENCE[
-                :span_s
-            ]
-            coming += usual
-            return np.maximum(coming, 0.0, out=coming)
+            lasting = (self._recent_per_s - self._usual_from(self._end_s)[0]) * _PERSISTENCE[:span_s]
+            coming: np.ndarray = np.maximum(usual + lasting, 0.0)
+            return coming
         if self._planned is None:
             planned = np.array(self._plan[: AHEAD_S // INTENT_STEP_S], float).repeat(INTENT_STEP_S)
             planned *= _PLAN_TRUST[: len(planned)]
