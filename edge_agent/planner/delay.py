@@ -14,6 +14,7 @@ RIGHT_ON_RED_VPS = 0.05  # per lane
 NO_GAPS_VPS = 0.6  # of opposing flow. Below it the gaps follow a square, a little under the HCM's curve.
 SNEAKERS_VEH = 1.0  # permitted left turns that are sure to clear as a green ends
 AGEING_S = 110.0  # a queue that has stood this long counts double, so that none is starved
+LEFT_BEHIND_S = 20.0  # for each vehicle that a green fails to serve, whatever its street
 EMPTY_VEH = 1e-3
 
 _RUNNING_SUM = np.triu(np.ones((len(STEPS_S),) * 2, np.float32))
@@ -58,10 +59,11 @@ class QueueModel:
                 weight * (1 + each.waiting_s / AGEING_S),
                 row.stop_s,
                 not row.group.served_by,
+                LEFT_BEHIND_S * (not row.right_on_red) * (1 + each.waiting_s / AGEING_S),
             )
             for row, each, weight in zip(lanes, seen, weights, strict=True)
         ]
-        self._queue_veh, sat_vps, red_vps, gaps_vps, weight, stop_s, self._unsignalled = np.array(
+        self._queue_veh, sat_vps, red_vps, gaps_vps, weight, stop_s, self._unsignalled, behind_s = np.array(
             facts, np.float32
         ).T[:, :, None, None]
         self.arrivals_veh = np.array([each.arrivals_veh for each in seen], np.float32)
@@ -72,6 +74,7 @@ class QueueModel:
         self._prices_s = prices_s * DISCOUNTS
         self._waiting_s = weight[:, 0] * WAITS_S - self._prices_s
         self._waiting_s[:, :-1] += self._prices_s[:, 1:]
+        self._behind_s = (behind_s[:, 0] * DISCOUNTS[1:])[..., None]
         self._stopping_s = (weight * stop_s)[:, 0] * DISCOUNTS
 
     def run(self, protected: Floats, permitted: Floats) -> Flows:
@@ -106,9 +109,12 @@ class QueueModel:
         leaving_veh[..., :1] += first_veh
 
     def costs_veh_s(self, flows: Flows) -> Floats:
-        """For each schedule: weighted waiting, stops, and prices at the signals downstream."""
+        """For each schedule: weighted waiting, stops, split failures, and prices at the signals downstream."""
         stopping_veh = np.minimum(flows.queue_veh, self._arriving_veh)
         costs = flows.queue_veh @ self._waiting_s[..., None] + stopping_veh @ self._stopping_s[..., None]
+        green, queue_veh = flows.green, flows.queue_veh
+        ending = np.maximum(green[..., :-1] - green[..., 1:], 0)
+        costs += (ending * np.minimum(queue_veh[..., :-1], queue_veh[..., 1:])) @ self._behind_s
         total: Floats = costs.sum(axis=(0, 2))
         return total
 

@@ -145,7 +145,11 @@ class GreenPlanner:
         plan, rhythm = order.timing.plan, None
         if self._leeway.keeps_cycle:
             rhythm = Rhythm(
-                plan.coordinated_phases[0], self._clock.barrier_s() - now_s, plan.cycle_s, self._leeway
+                plan.coordinated_phases[0],
+                self._clock.barrier_s() - now_s,
+                plan.cycle_s,
+                self._leeway,
+                self._guard.waiting_veh,
             )
         arrows = self._arrows.spare() if order.omit_arrows and self._limits.holds else frozenset()
         self._schedule = self._neighbours.unsent = self._search.plan(

@@ -34,7 +34,8 @@ class MovementGuard:
         self._signal, self._lanes = signal, lanes
         self._excess_veh_s = [0.0] * len(lanes)  # waiting beyond the agency's, fading with time
         self._arrived_veh = [0.0] * len(lanes)
-        self._last_s = -math.inf
+        self._last_s, self._seen_s = -math.inf, 0.0
+        self.waiting_veh = 0.0  # the recent mean of all the queues, weighted
 
     def weights(self, outlook: Mapping[str, Outlook], order: PlanOrder, now_s: float) -> list[float]:
         """For each lane group, what a second of its delay counts for. The arterial's usual weight is 1."""
@@ -54,4 +55,7 @@ class MovementGuard:
             if loss_s > 0:
                 cap = max(most / (weights[at] * max(each.flow_vph, 20.0)), LEAST_CAP)
                 weights[at] *= math.exp(min(loss_s / E_FOLD_S, math.log(cap)))
+        self._seen_s = kept * self._seen_s + elapsed_s
+        waiting_veh = sum(weight * each.queue_veh for weight, each in zip(weights, seen, strict=True))
+        self.waiting_veh += (waiting_veh - self.waiting_veh) * elapsed_s / self._seen_s
         return weights

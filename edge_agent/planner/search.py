@@ -21,6 +21,7 @@ ROUNDS = 2
 MORE_STAGES = 3  # planned beyond one time round
 TRUSTED_S = 95.0  # a later barrier hardly touches the cost, and is put where it usually falls
 BEYOND_PRICE = 10.0  # of being out of step by more than the leeway, which minimum times can force
+GIVEN_BACK = 0.8
 USUAL_GAIN = 0.25  # the weight of a stage's latest length in its usual length
 
 
@@ -31,6 +32,7 @@ class Rhythm(NamedTuple):
     due_s: float
     cycle_s: float
     leeway: Leeway
+    waiting_veh: float  # on average, weighted
 
 
 class Schedule(NamedTuple):
@@ -124,7 +126,7 @@ class ScheduleSearch:
             flows = model.run(*phase_times.green_shares(times))
             costs_veh_s = model.costs_veh_s(flows) + phase_times.costs_veh_s(times)
             if rhythm:
-                costs_veh_s += _out_of_step_veh_s(times.barriers_s[:, steps], due_s, rhythm.leeway)
+                costs_veh_s += _out_of_step_veh_s(times.barriers_s[:, steps], due_s, rhythm)
             if terms.notice_s or terms.arrivals:
                 costs_veh_s += terms.costs_veh_s(rotation, outlook, times, flows)
             best = int(costs_veh_s.argmin())
@@ -180,8 +182,14 @@ def _due_s(rotation: Rotation, rhythm: Rhythm) -> tuple[list[int], Floats]:
     return steps, (rhythm.due_s + rhythm.cycle_s * np.arange(len(steps))).astype(np.float32)
 
 
-def _out_of_step_veh_s(barriers_s: Floats, due_s: Floats, leeway: Leeway) -> Floats:
+def _out_of_step_veh_s(barriers_s: Floats, due_s: Floats, rhythm: Rhythm) -> Floats:
+    """Running a second early saves each waiting vehicle a second, but in a fixed cycle it must be given back.
+
+    That falls beyond the horizon, so it is charged here. Otherwise a busy signal would always run early.
+    """
+    leeway = rhythm.leeway
     apart_s = np.abs(barriers_s - due_s)
     beyond_s = np.maximum(apart_s - leeway.seconds, 0)
     costs_veh_s = 0.5 * (leeway.price * apart_s**2 + BEYOND_PRICE * beyond_s**2)
+    costs_veh_s += GIVEN_BACK * rhythm.waiting_veh * (due_s - barriers_s) * (due_s < OUTLOOK_S)
     return np.asarray(costs_veh_s @ np.exp(np.maximum(due_s, 0) / -DISCOUNT_S), np.float32)
