@@ -1,4 +1,16 @@
-"""The queues that each of many schedules would leave, and their cost."""
+"""The queues that each of many schedules would leave, and their cost.
+
+A queue gains its arrivals, loses its capacity, and never falls below those who arrive on red. That is a recurrence,
+but it has a closed form with no loop over time: the running sum of arrivals less capacity, plus the most capacity that
+has gone unused so far (or the first queue, if that is more).
+
+For example, with 3 waiting and 1 arriving in each step:
+
+    capacity                0   3   3   3   0
+    running sum             1  -1  -3  -5  -4
+    unused, or 3            3   3   3   5   5
+    queue                   4   2   0   0   1
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -7,6 +19,7 @@ import numpy as np
 
 from corridor.capacity import permitted_flow_vps
 from edge_agent.observations import Outlook
+from edge_agent.planner.dilemma import CAUGHT_VEH_S
 from edge_agent.planner.horizon import DISCOUNTS, EDGES, STEPS_S, WAITS_S, Floats
 from edge_agent.planner.lane_groups import GroupService
 
@@ -15,6 +28,8 @@ NO_GAPS_VPS = 0.6  # of opposing flow. Below it the gaps follow a square, a litt
 SNEAKERS_VEH = 1.0  # permitted left turns that are sure to clear as a green ends
 AGEING_S = 110.0  # a queue that has stood this long counts double, so that none is starved
 LEFT_BEHIND_S = 20.0  # for each vehicle that a green fails to serve, whatever its street
+LOST_TIME_SHARE = 1.2  # of the junction's waiting, for each second of green that such a vehicle will need
+CAUGHT_SHARE = 0.3  # of such vehicles on a fast approach, that are moving and in their dilemma zone
 EMPTY_VEH = 1e-3
 
 _RUNNING_SUM = np.triu(np.ones((len(STEPS_S),) * 2, np.float32))
@@ -28,10 +43,25 @@ class Flows(NamedTuple):
     leaving_veh: Floats
 
 
+def _left_behind_s(row: GroupService, seen: Outlook, waiting_veh: float) -> float:
+    """The price of each vehicle that is still queued when its green ends, beyond its own waiting.
+
+    A green that is cut short makes cycles shorter, and so loses more time to clearances. Everyone at a busy junction
+    pays for that, but mostly beyond the horizon. Without this price, such a junction never catches up.
+    """
+    if row.right_on_red:
+        return 0.0
+    lost_time_s = LOST_TIME_SHARE * waiting_veh * 3600 / max(seen.sat_flow_vph, 1000.0)
+    return (
+        LEFT_BEHIND_S * (1 + seen.waiting_s / AGEING_S) + lost_time_s + row.fast * CAUGHT_SHARE * CAUGHT_VEH_S
+    )
+
+
 class QueueModel:
     """One outlook, with a weight for each lane group.
 
-    `prices_s` is what a vehicle that leaves in each step will meet at the next signal.
+    `prices_s` is what a vehicle that leaves in each step will meet at the next signal. `waiting_veh` is the
+    recent mean of all the queues, weighted.
     """
 
     def __init__(
@@ -40,6 +70,7 @@ class QueueModel:
         outlook: Mapping[str, Outlook],
         weights: Sequence[float],
         prices_s: Floats,
+        waiting_veh: float = 0.0,
     ) -> None:
         seen = [outlook[row.group.id] for row in lanes]
         self._free = sum(not row.yielding for row in lanes)
@@ -59,7 +90,7 @@ class QueueModel:
                 weight * (1 + each.waiting_s / AGEING_S),
                 row.stop_s,
                 not row.group.served_by,
-                LEFT_BEHIND_S * (not row.right_on_red) * (1 + each.waiting_s / AGEING_S),
+                _left_behind_s(row, each, waiting_veh),
             )
             for row, each, weight in zip(lanes, seen, weights, strict=True)
         ]

@@ -10,9 +10,9 @@ from edge_agent.planner.lane_groups import GroupService
 
 # The zone lies 2.5 to 5.5 s from the stop line, and a yellow may begin up to a second after we decide on it.
 NEAR_S, FAR_S = 2.7, 6.3
-CAUGHT_VEH_S = 60.0  # the delay that is worth accepting to catch one vehicle fewer
+CAUGHT_VEH_S = 140.0  # the delay that is worth accepting to catch one vehicle fewer
 SHIFT_S = 3  # how far a force-off of the plan may move, either way, to catch fewer
-SHIFT_VEH_S = 3.0  # for each second that it moves
+SHIFT_VEH_S = 6.0  # for each second that it moves
 
 _SECONDS = np.arange(OUTLOOK_S, dtype=np.float32)
 # Row: the second in which a vehicle would reach the stop line. Column: the start of the yellow.

@@ -4,10 +4,10 @@ A stage is a barrier group, or one phase where only one ring has any. In each st
 takes the time that the others leave; those last as long as their queues. A phase that nobody has called yet
 counts by the chance that somebody will.
 
-For example, a ring has the arrow 3 and the through phase 4, each with 5 s of clearance, and a schedule gives their stage
-the seconds from 20 to 60. The arrow's queue needs 7 s, so it is green from 20 to 27, and phase 4 from 32 to 55. Had the
-arrow only an even chance of a call, it would take half of its 12 s, and phase 4 would begin at 26. Had the schedule
-ended the stage at 35, the barrier would be pushed back until phase 4 had its minimum green.
+For example, a ring has the arrow 3 and the through phase 4, each with 5 s of clearance, and a schedule gives their
+stage the seconds from 20 to 60. The arrow's queue needs 7 s, so it is green from 20 to 27, and phase 4 from 32 to 55.
+Had the arrow only an even chance of a call, it would take half of its 12 s, and phase 4 would begin at 26. Had the
+schedule ended the stage at 35, the barrier would be pushed back until phase 4 had its minimum green.
 """
 
 import math

@@ -5,8 +5,8 @@ from last time, makes 32 variations of it, and prices them all at once, so every
 
 For example, the arterial is green, and the last choice was [20, 45, 95]: its stage ends in 20 s, the side street's in
 45 s, and the arterial's next in 95 s. Among the variations are [5, 45, 95], which ends the green now (5 s is its
-clearance), [24, 49, 99], which puts everything off, and [20, 38, 95], which shortens the side street. `PhaseTimes` turns
-each row into greens, and `QueueModel` turns those into vehicle-seconds. If they cost 910, 880 and 905 against 900,
+clearance), [24, 49, 99], which puts everything off, and [20, 38, 95], which shortens the side street. `PhaseTimes`
+turns each row into greens, and `QueueModel` turns those into vehicle-seconds. If they cost 910, 880 and 905 against 900,
 [24, 49, 99] is varied in the next round. Only the first barrier is ever acted on; the rest is planned again.
 """
 
@@ -31,7 +31,7 @@ ROUNDS = 2
 MORE_STAGES = 3  # planned beyond one time round
 TRUSTED_S = 95.0  # a later barrier hardly touches the cost, and is put where it usually falls
 BEYOND_PRICE = 10.0  # of being out of step by more than the leeway, which minimum times can force
-GIVEN_BACK = 0.8
+GIVEN_BACK = 0.8  # of the waiting that running early seems to save
 USUAL_GAIN = 0.25  # the weight of a stage's latest length in its usual length
 
 
