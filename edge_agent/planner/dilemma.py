@@ -8,17 +8,17 @@ from edge_agent.observations import Outlook
 from edge_agent.planner.horizon import DISCOUNT_S, OUTLOOK_S, Floats
 from edge_agent.planner.lane_groups import GroupService
 
-# The zone lies 2.5 to 5.5 s from the stop line, and a yellow may begin up to a second after we decide on it.
-NEAR_S, FAR_S = 2.7, 6.3
-CAUGHT_VEH_S = 140.0  # the delay that is worth accepting to catch one vehicle fewer
+# The zone lies 2.5 to 5.5 s from the stop line. A yellow may begin up to a second after we decide on it, and a
+# vehicle's place is unsure by as much again. So its chance of being caught rises and falls between these times.
+ZONE_S = (2.2, 3.4, 6.2, 7.4)
+CAUGHT_VEH_S = 120.0  # the delay that is worth accepting to catch one vehicle fewer
 SHIFT_S = 3  # how far a force-off of the plan may move, either way, to catch fewer
 SHIFT_VEH_S = 6.0  # for each second that it moves
 
 _SECONDS = np.arange(OUTLOOK_S, dtype=np.float32)
 # Row: the second in which a vehicle would reach the stop line. Column: the start of the yellow.
-_IN_ZONE = (
-    np.minimum(_SECONDS[:, None] + 1, _SECONDS + FAR_S) - np.maximum(_SECONDS[:, None], _SECONDS + NEAR_S)
-).clip(0) * np.exp(-_SECONDS / DISCOUNT_S)
+_IN_ZONE = np.interp(_SECONDS[:, None] + 0.5 - _SECONDS, ZONE_S, (0, 1, 1, 0)).astype(np.float32)
+_IN_ZONE *= np.exp(-_SECONDS / DISCOUNT_S)
 
 
 def yellow_prices_veh_s(

@@ -6,8 +6,8 @@ from last time, makes 32 variations of it, and prices them all at once, so every
 For example, the arterial is green, and the last choice was [20, 45, 95]: its stage ends in 20 s, the side street's in
 45 s, and the arterial's next in 95 s. Among the variations are [5, 45, 95], which ends the green now (5 s is its
 clearance), [24, 49, 99], which puts everything off, and [20, 38, 95], which shortens the side street. `PhaseTimes`
-turns each row into greens, and `QueueModel` turns those into vehicle-seconds. If they cost 910, 880 and 905 against 900,
-[24, 49, 99] is varied in the next round. Only the first barrier is ever acted on; the rest is planned again.
+turns each row into greens, and `QueueModel` turns those into vehicle-seconds. If they cost 910, 880 and 905
+against 900, [24, 49, 99] is varied in the next round. Only the first barrier is ever acted on.
 """
 
 from collections.abc import Mapping
