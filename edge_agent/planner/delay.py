@@ -30,7 +30,6 @@ AGEING_S = 110.0  # a queue that has stood this long counts double, so that none
 LEFT_BEHIND_S = 20.0  # for each vehicle that a green fails to serve, whatever its street
 LOST_TIME_SHARE = 1.0  # of the junction's waiting, for each second of green that such a vehicle will need
 CAUGHT_SHARE = 0.3  # of such vehicles on a fast approach, that are moving and in their dilemma zone
-ARROW_SHARE = 0.4  # of that price, where an arrow ends and its turn may go on through gaps
 EMPTY_VEH = 1e-3
 
 _RUNNING_SUM = np.triu(np.ones((len(STEPS_S),) * 2, np.float32))
@@ -42,10 +41,10 @@ class Flows(NamedTuple):
     green: Floats  # the share of the step
     queue_veh: Floats  # at its end
     leaving_veh: Floats
-    ending: Floats  # how much of a green ends between this step and the next
 
 
 def _ending(green: Floats) -> Floats:
+    """How much of a green ends between each step and the next."""
     return np.maximum(green[..., :-1] - green[..., 1:], 0)
 
 
@@ -119,7 +118,7 @@ class QueueModel:
         free = self._free
         green = np.minimum(protected + self._unsignalled, 1)
         capacity_veh = green * self._green_veh + self._red_veh
-        flows = Flows(green, np.empty_like(green), np.empty_like(green), _ending(green))
+        flows = Flows(green, np.empty_like(green), np.empty_like(green))
         self._serve(slice(free), capacity_veh, flows)
         if len(permitted):
             opposing_veh = (self._opposing @ flows.leaving_veh[:free].reshape(free, -1)).reshape(
@@ -129,7 +128,6 @@ class QueueModel:
             capacity_veh[free:] += permitted * gaps * gaps * self._gaps_veh
             capacity_veh[free:, :, 1:] += SNEAKERS_VEH * _ending(permitted)
             np.minimum(green[free:] + permitted, 1, out=green[free:])
-            flows.ending[free:] = ARROW_SHARE * flows.ending[free:] + _ending(green[free:])
             self._serve(slice(free, None), capacity_veh, flows)
         return flows
 
@@ -149,7 +147,9 @@ class QueueModel:
         stopping_veh = np.minimum(flows.queue_veh, self._arriving_veh)
         costs = flows.queue_veh @ self._waiting_s[..., None] + stopping_veh @ self._stopping_s[..., None]
         unserved_veh = flows.queue_veh - self._arriving_veh * (1 - flows.green)
-        costs += (flows.ending * np.minimum(unserved_veh[..., :-1], unserved_veh[..., 1:])) @ self._behind_s
+        costs += (
+            _ending(flows.green) * np.minimum(unserved_veh[..., :-1], unserved_veh[..., 1:])
+        ) @ self._behind_s
         total: Floats = costs.sum(axis=(0, 2))
         return total
 

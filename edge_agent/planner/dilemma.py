@@ -44,6 +44,8 @@ def safest_now(
 
     With notice, the yellow begins that much later, and `due_in_s` counts from then.
     """
+    if due_in_s > 0.5 and any(outlook[row.group.id].queue_veh >= row.group.lanes for row in lanes):
+        return False  # A queue that is still leaving needs all its green.
     arrivals_veh = np.array([outlook[row.group.id].arrivals_veh for row in lanes], np.float32)
     seconds = _SECONDS[: max(int(due_in_s + SHIFT_S + 0.5), 0) + 1]
     prices_veh_s = SHIFT_VEH_S * np.abs(seconds - due_in_s)

@@ -15,6 +15,8 @@ from protocols.messages import PlanOrder
 MEMORY_S = 600.0
 MAX_STEP_S = 15.0
 ALLOWED_S = 3.0  # more delay than under the agency's plan
+# Near capacity, a small error in a flow is a large one in delay. So no more than this is put down to the agency's plan.
+OVERFLOW_S = 15.0
 E_FOLD_S = 7.0  # each further loss of this much multiplies the weight by e
 PRIOR_VEH = 4.0  # at the agency's delay, so that one unlucky driver does not turn the junction over
 MOST_SHARE = 0.8  # of the weighted flow of the busiest group, which no multiplier lifts another above
@@ -45,7 +47,8 @@ class MovementGuard:
         weights = [1.0 if row.approach.major else minor for row in self._lanes]
         most = MOST_SHARE * max(weight * each.flow_vph for weight, each in zip(weights, seen, strict=True))
         for at, (row, each) in enumerate(zip(self._lanes, seen, strict=True)):
-            agency_s = order.agency_delays_s.get(row.group.id) or webster_delay_s(self._signal, row, each)
+            uniform_s = webster_delay_s(self._signal, row, each)
+            agency_s = min(order.agency_delays_s.get(row.group.id) or uniform_s, uniform_s + OVERFLOW_S)
             flow_vps, waiting_s = each.flow_vph / 3600, max(agency_s - row.stop_s, agency_s / 2)
             self._excess_veh_s[at] = (
                 kept * self._excess_veh_s[at] + (each.queue_veh - flow_vps * waiting_s) * elapsed_s
