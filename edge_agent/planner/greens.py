@@ -23,7 +23,7 @@ from edge_agent.planner.waits import overdue
 from protocols.messages import PlanOrder
 
 MAX_GAP_S = 5.0  # after a longer break in polling, what was known of the rings is void
-REPLAN_S = 8.0  # at the longest; sooner as a green nears its end, and when a call or a green changes
+REPLAN_S = 6.0  # at the longest; sooner as a green nears its end, and when a call or a green changes
 PLANNED_SHARE = 0.8  # of its planned green, that a phase may have however late the signal is
 UNHEARD_VEH = 2.0  # an estimated queue this long is called for, though its detector is silent
 
