@@ -168,7 +168,9 @@ class _Rings:
         for number in resting:
             green, saved_s = self.greens[number], idle * self._phases[number].clearance_s
             red_s = green.start.mean_s + self._cycle_s - green.yellow.mean_s - saved_s
-            variance_s2 = green.start.variance_s2 + saved_s * (red_s * 2 - self._phases[number].clearance_s)
+            # Where hardly anyone calls there is hardly a red, and a variance must not fall below 0.
+            spread_s = (red_s * 2 - self._phases[number].clearance_s).excess(0.5)
+            variance_s2 = green.start.variance_s2 + saved_s * spread_s
             self.greens[number] = green._replace(
                 start=Time(green.start.mean_s - saved_s, variance_s2), yellows=1 - idle
             )

@@ -16,6 +16,7 @@ from collections.abc import Iterator, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
 from coordinator.optimizer.problem import USUAL_DOUBT, Problem
+from coordinator.optimizer.routes import route_price_veh, slower_route
 from coordinator.optimizer.tape import Number, Term
 
 LONGEST_WAIT_S = 150
@@ -91,7 +92,7 @@ def _long_passage_allowance_per_h(problem: Problem) -> float:
 
 def harm_price_veh(problem: Problem, rating: Rating[Term], agency: Rating[float]) -> Number:
     """It is 0 well inside every limit, and rises smoothly to a slope that no gain elsewhere can pay for."""
-    price_veh: Number = 0.0
+    price_veh: Number = route_price_veh(problem, rating.delays_s, agency.delays_s)
     steepness = max(problem.tuning.major_weight, problem.tuning.minor_weight)
     for new_veh, old_veh in ((rating.major_veh, agency.major_veh), (rating.minor_veh, agency.minor_veh)):
         over_veh = (new_veh - old_veh * (1 - _STREET_MARGIN)).excess(_STREET_MARGIN * old_veh + 1e-6)
@@ -130,4 +131,4 @@ def harm_done(problem: Problem, rating: Rating[float], agency: Rating[float]) ->
         return f"more drivers would lose over {LONGEST_WAIT_S} s"
     if rating.dilemmas_per_h > agency.dilemmas_per_h + 1:
         return "more drivers would be caught in a dilemma zone"
-    return ""
+    return slower_route(problem, rating.delays_s, agency.delays_s)

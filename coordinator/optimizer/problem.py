@@ -20,6 +20,13 @@ class GroupDemand(NamedTuple):
     doubt: float = 0.0  # the standard deviation of the flow's error, as a share of it
 
 
+class Route(NamedTuple):
+    """One direction of one arterial of a network."""
+
+    name: str
+    groups: tuple[tuple[int, str], ...]  # the signal and the lane group, wherever it passes one
+
+
 class SignalState(Struct, frozen=True, kw_only=True):
     signal: Signal
     timing: TimedPlan  # the plan to improve on
@@ -44,6 +51,7 @@ class Problem(Struct, frozen=True, kw_only=True):
     explore: bool = True  # False: only refine the running plan, with no scan of cycles and offsets
     restarts: int = 0  # further tries from shaken offsets, where a better plan is worth the time
     turn: int = 0  # counts stages, so that each signal's phase order is reviewed in turn
+    routes: tuple[Route, ...] = ()
 
     @property
     def flow_vps(self) -> float:

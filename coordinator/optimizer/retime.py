@@ -8,7 +8,8 @@ from msgspec import structs
 from coordinator.optimizer.agency import agency_rating
 from coordinator.optimizer.groups import MARGIN, cycle_groups, held_cycle_s, may_split
 from coordinator.optimizer.harm import harm_done, weighted_veh
-from coordinator.optimizer.problem import Problem, SignalState, demand_of
+from coordinator.optimizer.problem import Problem, Route, SignalState, demand_of
+from coordinator.optimizer.routes import routes_of
 from coordinator.optimizer.search import Solution, optimize
 from coordinator.optimizer.tuning import Tuning
 from corridor.model import Corridor, Signal
@@ -43,13 +44,19 @@ def file_problem(corridor: Corridor, tuning: Tuning) -> Problem:
         )
         for signal in corridor.signals
     )
-    return Problem(signals=states, tuning=tuning, live=False, fixed_cycle_s=held_cycle_s(states))
+    return Problem(
+        signals=states,
+        tuning=tuning,
+        live=False,
+        fixed_cycle_s=held_cycle_s(states),
+        routes=routes_of(corridor),
+    )
 
 
 def retime(corridor: Corridor, tuning: Tuning) -> Retiming:
     """The new plans do no harm, and the model rates them better than the file's. Otherwise those are kept."""
     started_s = time.perf_counter()
-    best = (_retime_network if may_split(corridor) else _retime_group)(corridor, tuning)
+    best = _retime_network(corridor, tuning) if may_split(corridor) else _retime_group(corridor, tuning)
     return best._replace(solve_s=time.perf_counter() - started_s)
 
 
@@ -58,7 +65,7 @@ def _retime_network(corridor: Corridor, tuning: Tuning) -> Retiming:
     whole = file_problem(corridor, tuning)
     choices = dict.fromkeys(tuple(cycle_groups(whole.signals, tuning, margin=each)) for each in MARGINS)
     if len(choices) == 1 and len(next(iter(choices))) == 1:
-        return _retime_group(corridor, tuning)
+        return _retime_group(corridor, tuning, whole.routes)
     agency = agency_rating(whole)
     before_s, least_veh = agency.delay_s(whole), weighted_veh(whole, agency)
     best = Retiming(
@@ -67,8 +74,8 @@ def _retime_network(corridor: Corridor, tuning: Tuning) -> Retiming:
     parts: dict[tuple[int, ...], Retiming] = {}
     for groups in choices:
         for members in set(groups) - parts.keys():
-            part = structs.replace(corridor, signals=tuple(map(corridor.signal, members)))
-            parts[members] = _retime_group(part, tuning)
+            part = structs.replace(corridor, arterials=None, signals=tuple(map(corridor.signal, members)))
+            parts[members] = _retime_group(part, tuning, whole.routes)
         new = {signal.id: signal for members in groups for signal in parts[members].corridor.signals}
         retimed = structs.replace(corridor, signals=tuple(new[signal.id] for signal in corridor.signals))
         rating = agency_rating(file_problem(retimed, tuning))
@@ -83,8 +90,8 @@ def _retime_network(corridor: Corridor, tuning: Tuning) -> Retiming:
     return best
 
 
-def _retime_group(corridor: Corridor, tuning: Tuning) -> Retiming:
-    problem = structs.replace(file_problem(corridor, tuning), restarts=RESTARTS)
+def _retime_group(corridor: Corridor, tuning: Tuning, routes: tuple[Route, ...] = ()) -> Retiming:
+    problem = structs.replace(file_problem(corridor, tuning), restarts=RESTARTS, routes=routes)
     solution = optimize(problem)
     uncounted = ", ".join(
         str(s.id) for s in corridor.signals if s.control == "adaptive" and not has_counts(s)

@@ -282,6 +282,7 @@ class CorridorControl:
             now_s=now_s,
             fixed_cycle_s=held_cycle_s(states) or self.orders.fixed_cycle_s,
             turn=self.counters["stages"] // 2,
+            routes=self.groups.routes,
         )
         if share_a_cycle([state.timing for state in states]):
             moving = any(self.statuses[i].in_transition for i in free if self.scheme_of(i) == "pattern")

@@ -21,7 +21,9 @@ REGROUP_EVERY_S = 1800.0  # a signal that changes its group must go through a tr
 class Grouping:
     def __init__(self, corridor: Corridor) -> None:
         self._corridor = corridor
-        self._states = {state.signal.id: state for state in file_problem(corridor, Tuning()).signals}
+        whole = file_problem(corridor, Tuning())
+        self.routes = whole.routes
+        self._states = {state.signal.id: state for state in whole.signals}
         self._strategies = {tuple(self._states): Strategy()}
         self._chosen_s = -math.inf
         self._cycles_s: list[int | None] = []  # those that were not ours to choose

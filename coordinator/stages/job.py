@@ -2,7 +2,9 @@
 
 import functools
 import itertools
+import math
 import time
+from collections.abc import Callable
 
 from msgspec import Struct, structs
 
@@ -12,6 +14,8 @@ from coordinator.optimizer.search import Solution, optimize
 from coordinator.optimizer.tuning import Tuning
 from corridor.model import FORMAT_VERSION, Approach, Corridor, LaneGroup, Movement, Signal
 from corridor.plan import Phase, Plan
+
+WRAP_UP_SHARE = 0.5  # of the time that a model takes to build: what is still to do once its search stops
 
 
 class StageJob(Struct, frozen=True, kw_only=True):
@@ -33,16 +37,26 @@ def solve_stage(job: StageJob) -> StageResult:
     warm_up()
     started_s = time.thread_time()
 
-    def out_of_time(share: float) -> bool:
-        return job.time_limit_s is not None and time.thread_time() - started_s >= share * job.time_limit_s
-
     sizes = [len(problem.signals) for problem in job.problems]
     shares = (min(so_far / sum(sizes[: job.controlled]), 1.0) for so_far in itertools.accumulate(sizes))
     solutions = tuple(
-        optimize(problem, functools.partial(out_of_time, share))
+        optimize(problem, _timer(started_s + share * (job.time_limit_s or math.inf)))
         for problem, share in zip(job.problems, shares, strict=True)
     )
     return StageResult(solutions=solutions, solve_s=time.thread_time() - started_s)
+
+
+def _timer(limit_s: float) -> Callable[[], bool]:
+    """Tells a search to stop early enough to finish by then. It first asks when its model has been built."""
+    started_s, stop_s = time.thread_time(), None
+
+    def out_of_time() -> bool:
+        nonlocal stop_s
+        if stop_s is None:
+            stop_s = limit_s - WRAP_UP_SHARE * (time.thread_time() - started_s)
+        return time.thread_time() >= stop_s
+
+    return out_of_time
 
 
 @functools.cache

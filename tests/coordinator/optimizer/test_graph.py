@@ -5,9 +5,13 @@ import pytest
 
 from coordinator.optimizer.graph import cheapest_shifts, cuts, graph_of
 from coordinator.optimizer.groups import cycle_groups
+from coordinator.optimizer.harm import harm_done
 from coordinator.optimizer.links import links_in_flow_order
+from coordinator.optimizer.model import DelayModel
 from coordinator.optimizer.retime import file_problem, retime
+from coordinator.optimizer.search import optimize
 from coordinator.optimizer.tuning import Tuning
+from tests.support.arterial import arterial
 from tests.support.grid import changed, grid, on_cycle, two_districts
 
 GRAPHS = {
@@ -106,3 +110,28 @@ def test_pins_on_different_cycles_make_different_groups():
 def test_a_signal_that_the_agency_runs_free_is_in_step_with_none():
     corridor = changed(grid(1, 3), (13,), control="agency", coordinated=False)
     assert groups_of(corridor) == [(11, 12), (13,)]
+
+
+def test_one_arterial_does_not_pay_for_those_that_cross_it():
+    """The file's offsets are ideal eastbound along row 1, and the least total delay would give that up."""
+    corridor = grid(2, 3, plan=on_cycle(80))
+    for signal_id in (12, 13):
+        corridor = changed(corridor, (signal_id,), plan=on_cycle(80, 21 * (signal_id - 11)))
+    problem = structs.replace(file_problem(corridor, Tuning()), fixed_cycle_s=80)
+
+    def worst_loss_s(solution):
+        old_s, new_s = solution.agency.delays_s, solution.new.delays_s
+        return max(sum(new_s[key] - old_s[key] for key in route.groups) for route in problem.routes)
+
+    assert len(problem.routes) == 10
+    free, held = optimize(structs.replace(problem, routes=())), optimize(problem)
+    assert worst_loss_s(free) > 5 and "would take" in harm_done(problem, free.new, free.agency)
+    assert worst_loss_s(held) <= 1 and held.new.major_veh < held.agency.major_veh
+
+
+def test_a_signal_whose_side_street_is_empty_has_a_gradient():
+    corridor = arterial(2, side_vph=0, left_vph=0)
+    problem = file_problem(corridor, Tuning())
+    model = DelayModel(problem, [signal.plan.sequence for signal in corridor.signals])
+    x = model.variables([state.timing for state in problem.signals])
+    assert np.isfinite(model.delay_and_gradient(x)[1]).all() and np.isfinite(model.program.values).all()
