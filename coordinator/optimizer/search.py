@@ -50,6 +50,15 @@ class _Point(NamedTuple):
     model: DelayModel
 
 
+class _End(NamedTuple):
+    """Plans in whole seconds."""
+
+    point: _Point
+    timings: list[TimedPlan]
+    rating: Rating[float]
+    harm: str
+
+
 def _at(model: DelayModel, x: Floats) -> _Point:
     return _Point(model.delay_s(x), x, model)
 
@@ -64,22 +73,18 @@ def optimize(problem: Problem, out_of_time: Callable[[], bool] = lambda: False) 
     x = model.variables(timings)
     before_s, running = model.delay_s(x), model.rating(x)
     search = _Search(out_of_time)
-    best = search.feasible(model, x)
+    best, ends = search.feasible(model, x), []
     if problem.explore and problem.stage != "minor" and not problem.hold_coordination:
-        best = search.explored(best)
+        # A network may not get through the wide search in time, so it first makes sure of a good plan nearby.
+        if pressed := problem.live and bool(problem.routes or len(model.graph.forests)):
+            ends.append(search.finished(search.with_offsets(best), agency))
+            best = ends[0].point
+        best = search.explored(best, 0 if pressed else problem.restarts)
         if problem.tuning.lead_lag:
             best = search.with_lead_lag(best)
-    model = best.model
-    for strictness in STRICTNESSES:
-        model.set_strictness(strictness)
-        best = search.in_whole_seconds(_at(model, best.x))
-        timings = model.timings(best.x)
-        x = model.variables(timings)
-        new = model.rating(x)
-        if not (harm := harm_done(problem, new, agency)):
-            break
-    model.set_strictness(1.0)
-    after_s, prices = model.delay_s(x), offset_prices(model, x) if problem.live else []
+    ends.append(search.finished(best, agency))
+    (after_s, x, model), timings, new, harm = min(ends, key=lambda end: (bool(end.harm), end.point.delay_s))
+    prices = offset_prices(model, x) if problem.live else []
     return Solution(timings, before_s, after_s, out_of_time(), agency, running, new, harm, prices)
 
 
@@ -89,12 +94,24 @@ class _Search:
         self._newtons: dict[DelayModel, Newton] = {}
         self._bounds: dict[tuple[DelayModel, bytes], tuple[Floats, Floats]] = {}
 
-    def explored(self, start: _Point) -> _Point:
+    def finished(self, best: _Point, agency: Rating[float]) -> _End:
+        model = best.model
+        for strictness in STRICTNESSES:
+            model.set_strictness(strictness)
+            best = self.in_whole_seconds(_at(model, best.x))
+            timings = model.timings(best.x)
+            x = model.variables(timings)
+            new = model.rating(x)
+            if not (harm := harm_done(model.problem, new, agency)) or self._out_of_time():
+                break
+        model.set_strictness(1.0)
+        return _End(_at(model, x), timings, new, harm)
+
+    def explored(self, start: _Point, restarts: int) -> _Point:
         model, chance = start.model, random.Random(start.model.problem.turn)
         model.set_strictness(GENTLE)
         near = self.refined(_at(model, start.x), STEPS)
         seeds = sorted([near, *self.scan(near)], key=lambda point: point.delay_s)
-        restarts = model.problem.restarts
         found = [self.settled(seed, COARSE_SHARES) for seed in seeds[: SEEDS_TRIED + restarts // 4]]
         for _ in range(restarts):
             found.append(self.settled(self.shaken(_best(*chance.choices(found, k=3)), chance), COARSE_SHARES))

@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 from coordinator.optimizer.graph import cheapest_shifts, cuts, graph_of
 from coordinator.optimizer.groups import cycle_groups
@@ -125,7 +126,9 @@ def test_one_arterial_does_not_pay_for_those_that_cross_it():
 
     assert len(problem.routes) == 10
     free, held = optimize(structs.replace(problem, routes=())), optimize(problem)
-    assert worst_loss_s(free) > 5 and "would take" in harm_done(problem, free.new, free.agency)
+    assert worst_loss_s(free) > 5 and "Row 1, forward, would take" in harm_done(
+        problem, free.new._replace(dilemmas_per_h=0.0), free.agency
+    )
     assert worst_loss_s(held) <= 1 and held.new.major_veh < held.agency.major_veh
 
 
