@@ -15,6 +15,7 @@ _MARGIN, _PRICE = (
     0.08,
     3.0,
 )  # the share of the agency's delay over which the price rises; its slope per vehicle
+_LOSS_FACTOR = 6.0
 
 Key = tuple[int, str]
 
@@ -56,6 +57,8 @@ def route_price_veh(problem: Problem, delays_s: Mapping[Key, Term], agency_s: Ma
             sum((delays_s[key] for key in keys[1:]), delays_s[keys[0]]),
         )
         over_s = (new_s - old_s * (1 - _MARGIN)).excess(_MARGIN * old_s + TOLERANCE_S)
+        # A loss must cost more than the margins of all the routes that would gain by it.
+        over_s += (new_s - old_s).excess(2 * TOLERANCE_S) * _LOSS_FACTOR
         price_veh = over_s * (_PRICE * (flow_vps + 0.1)) + price_veh
     return price_veh
 
