@@ -1,8 +1,7 @@
 """One corridor's control: call for forecasts, hand out the solve, send the plans. It does no I/O."""
 
 import math
-from collections import Counter, deque
-from dataclasses import dataclass
+from collections import Counter
 
 from msgspec import structs
 
@@ -15,11 +14,11 @@ from coordinator.stages.adoption import share_a_cycle
 from coordinator.stages.decisions import Decision, OperatorOrders, SignalDecision
 from coordinator.stages.flows import Demand
 from coordinator.stages.grouping import Grouping, summed
-from coordinator.stages.job import StageJob, StageResult
+from coordinator.stages.in_force import PlansInForce, running_plan
+from coordinator.stages.job import StageJob, StageResult, edge_guidance
 from coordinator.stages.priority import StreetPriority
-from coordinator.stages.schedule import next_stage
+from coordinator.stages.schedule import OpenStage, next_stage
 from corridor.model import Corridor, Signal
-from corridor.rules import plan_faults
 from protocols import messages
 from protocols.messages import (
     Delivery,
@@ -39,15 +38,6 @@ SILENT_S = 35.0  # an edge whose last status is older has dropped out
 FIRST_STAGE_WAIT_S = 12.0  # at start, for every edge's status
 ORDER_LIFE_CYCLES = 1.5
 MAX_RIVALS = 16
-MAX_AMOUNT = 1e5  # that a message can carry
-_PLANS_REMEMBERED = 8
-
-
-@dataclass
-class _OpenStage:
-    call: StageCall
-    deadline_s: float
-    solving: bool = False
 
 
 def _cap(status: Status) -> Delivery:
@@ -67,14 +57,10 @@ class CorridorControl:
         self._signals = {signal.id: signal for signal in corridor.signals if signal.control != "agency"}
         self._busiest = max(corridor.signals, key=lambda signal: sum(a.volume_vph for a in signal.approaches))
         self._heard_s: dict[int, float] = {}
-        self._sent: dict[int, PlanOrder] = {}
+        self._plans = PlansInForce(corridor)
         self.groups = Grouping(corridor)
         self.priority = StreetPriority(corridor)
-        self._agency: dict[int, TimedPlan] = {}  # as each controller was last seen to run by itself
-        self._ours = {
-            signal.id: deque[dict[int, int]](maxlen=_PLANS_REMEMBERED) for signal in corridor.signals
-        }
-        self._open: _OpenStage | None = None
+        self._open: OpenStage | None = None
         self._next: tuple[Stage, float] | None = None
         self._serial = 0
         self.hurried = False  # the solvers are busy, so a wide search that can wait is left to a later stage
@@ -125,7 +111,7 @@ class CorridorControl:
                     del self.rivals[next(iter(self.rivals))]
         elif isinstance(message, Status) and message.signal in self._signals:
             self.statuses[message.signal], self._heard_s[message.signal] = message, now_s
-            self._note_agency_plan(message)
+            self._plans.note_status(message)
         elif isinstance(message, Forecast) and message.signal in self._signals:
             # An answer to a rival's call must not displace the answer to ours.
             if not self._answered(message.signal):
@@ -172,7 +158,7 @@ class CorridorControl:
         outcomes = [self._decide(problem, solution, decided, now_s) for problem, solution in solved]
         for signal in self._heard(now_s):
             if self._directive(signal.id) == "agency":
-                running = self._running(signal, now_s)
+                running = running_plan(signal, self.statuses[signal.id], now_s)
                 decided[signal.id] = SignalDecision(
                     signal=signal.id, directive="agency", before=running, after=running
                 )
@@ -203,7 +189,7 @@ class CorridorControl:
         stage, due_s = self._next
         if now_s < due_s and (self._serial or len(heard) < len(self._signals)):
             return []
-        timings = {signal.id: self._timing(signal, now_s) for signal in heard}
+        timings = {signal.id: self._plans.timing(signal, self.statuses[signal.id], now_s) for signal in heard}
         cycle_s = max(timing.plan.cycle_s for timing in timings.values())
         leader = self._busiest if self._busiest.id in timings else heard[0]
         self._next = next_stage(leader, timings[leader.id], cycle_s, stage, now_s)
@@ -213,7 +199,7 @@ class CorridorControl:
         call = StageCall(
             corridor=self.corridor.id, coordinator=self._id, serial=self._serial, time_s=now_s, stage=stage
         )
-        self._open = _OpenStage(call, deadline_s=self._next[1])
+        self._open = OpenStage(call, deadline_s=self._next[1])
         return [*self._hand_back(call, heard), messages.encode(call)]
 
     def _hand_back(self, call: StageCall, heard: list[Signal]) -> list[Publication]:
@@ -224,26 +210,26 @@ class CorridorControl:
             )
             for signal in heard
             if self._directive(signal.id) != "adaptive"
-            and (self._sent.pop(signal.id, None) or self.statuses[signal.id].mode == "adaptive")
-            and (running := self._running(signal, call.time_s))
+            and (self._plans.forget(signal.id) or self.statuses[signal.id].mode == "adaptive")
+            and (running := running_plan(signal, self.statuses[signal.id], call.time_s))
         )
         earlier = structs.replace(call, serial=call.serial - 1)
         return self._send(earlier, decisions, [], call.time_s) if decisions else []
 
     def _problems(self, stage: Stage, now_s: float) -> tuple[Problem, ...]:
-        ready = [signal for signal in self._heard(now_s) if self._ready(signal.id)]
+        heard, answers = self._heard(now_s), self._answers()
+        ready = [signal for signal in heard if self._ready(signal.id)]
         controlled = [signal for signal in ready if self._controlled(signal.id)]
         # An edge that is only reconnecting still runs our last order, so its neighbours must stay in step with it.
-        absent = {i for i, order in self._sent.items() if order.expires_s > now_s and not self._answered(i)}
-        self._sent = {signal.id: self._sent[signal.id] for signal in controlled if signal.id in self._sent}
-        heard, answers = self._heard(now_s), self._answers()
+        absent = self._plans.ordered(now_s) - answers.keys()
+        self._plans.forget_all_but({signal.id for signal in controlled})
         latest = {
             signal.id: demand_of(
                 signal, {g.group: g for g in answers[signal.id].groups} if signal.id in answers else {}
             )
             for signal in heard
         }
-        self.groups.choose(self._agency, self.tuning, self.orders.fixed_cycle_s, now_s)
+        self.groups.choose(self._plans.agency, self.tuning, self.orders.fixed_cycle_s, now_s)
         problems = []
         for members in self.groups.members:
             own = [signal for signal in heard if signal.id in members]
@@ -270,11 +256,12 @@ class CorridorControl:
         """A signal that we do not time counts only when it is pinned, or runs the fixed cycle as the rest will."""
         states = []
         for signal in (self._signals[signal_id] for signal_id in demands):
-            status, timing = self.statuses[signal.id], self._timing(signal, now_s)
+            status = self.statuses[signal.id]
+            timing = self._plans.timing(signal, status, now_s)
             held = signal.control == "pinned" or timing.plan.cycle_s == self.orders.fixed_cycle_s
             if signal.id in free or (held and timing == status.running):
                 states.append(self._state(signal, timing, demands[signal.id], free=signal.id in free))
-        states += self.groups.carried(members, self._agency)
+        states += self.groups.carried(members, self._plans.agency)
         problem = Problem(
             signals=tuple(states),
             tuning=self.tuning,
@@ -305,7 +292,7 @@ class CorridorControl:
             keeps_order=scheme != "pattern",
             early_end=scheme in ("in-step", "cycle-free") and signal.control == "adaptive",
             max_greens_s=status.max_greens_s,
-            agency=self._agency.get(signal.id),
+            agency=self._plans.agency.get(signal.id),
         )
 
     def _budgets(self, problem: Problem) -> list[int]:
@@ -352,15 +339,7 @@ class CorridorControl:
         now_s: float,
     ) -> list[Publication]:
         cycle_s = max(decision.after.plan.cycle_s for decision in signals)
-        prices: dict[int, float] = {}
-        agency_delays_s: dict[int, dict[str, float]] = {}
-        for problem, solution in reversed(solved):  # What is under control comes last, and so prevails.
-            for state, price in zip(problem.signals, solution.offset_prices, strict=True):
-                prices[state.signal.id] = round(min(price, MAX_AMOUNT), 3)
-            for (signal_id, group_id), delay_s in solution.agency.delays_s.items():
-                agency_delays_s.setdefault(signal_id, {})[group_id] = round(
-                    min(max(delay_s, 0.0), MAX_AMOUNT), 1
-                )
+        prices, agency_delays_s = edge_guidance(solved)
         if solved:
             trimmed = {i for i in agency_delays_s if self._controlled(i) and self._edge_ends_greens()}
             answers = {i: each for i, each in self._answers().items() if self.scheme_of(i) != "pattern"}
@@ -388,29 +367,9 @@ class CorridorControl:
                 agency_delays_s=agency_delays_s.get(decision.signal, {}),
             )
             if self._controlled(decision.signal):
-                self._note_sent(order)
+                self._plans.note_sent(order)
             publications.append(messages.encode(order))
         return publications
-
-    def _note_sent(self, order: PlanOrder) -> None:
-        self._sent[order.signal] = order
-        ours, plan = self._ours[order.signal], order.timing.plan
-        agency = self._agency.get(order.signal) or self._signals[order.signal]
-        if plan.splits_s != agency.plan.splits_s and plan.splits_s not in ours:
-            ours.append(plan.splits_s)
-
-    def _note_agency_plan(self, status: Status) -> None:
-        """The agency may run another plan than the file's. One of ours runs on for a while after we let go."""
-        running, signal = status.running, self._signals[status.signal]
-        if (
-            running
-            and status.mode != "adaptive"
-            and not status.in_transition
-            and running != self._agency.get(signal.id)
-            and running.plan.splits_s not in self._ours[signal.id]
-            and not plan_faults(running.plan, signal.phase_table(), signal.plan)
-        ):
-            self._agency[signal.id] = running
 
     def _heard(self, now_s: float) -> list[Signal]:
         return [s for s in self.corridor.signals if self.silence_s(s.id, now_s) <= SILENT_S]
@@ -439,16 +398,3 @@ class CorridorControl:
     def _controlled(self, signal_id: int) -> bool:
         status = self.statuses.get(signal_id)
         return status is not None and _cap(status) != "shadow" and self._directive(signal_id) == "adaptive"
-
-    def _timing(self, signal: Signal, now_s: float) -> TimedPlan:
-        """The plan to improve on: our last order while that stands, else what the controller runs."""
-        order = self._sent.get(signal.id)
-        if order and order.expires_s > now_s and order.serial != self.statuses[signal.id].rejected_serial:
-            return self._agency.get(signal.id, order.timing) if order.directive == "agency" else order.timing
-        return self._running(signal, now_s)
-
-    def _running(self, signal: Signal, now_s: float) -> TimedPlan:
-        running = self.statuses[signal.id].running
-        if running and not plan_faults(running.plan, signal.phase_table(), signal.plan):
-            return running
-        return TimedPlan(plan=signal.plan, zero_s=now_s - now_s % 86_400)

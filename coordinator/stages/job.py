@@ -16,6 +16,7 @@ from corridor.model import FORMAT_VERSION, Approach, Corridor, LaneGroup, Moveme
 from corridor.plan import Phase, Plan
 
 WRAP_UP_SHARE = 0.5  # of the time that a model takes to build: what is still to do once its search stops
+MAX_AMOUNT = 1e5  # that a message can carry
 
 
 class StageJob(Struct, frozen=True, kw_only=True):
@@ -57,6 +58,20 @@ def _timer(limit_s: float) -> Callable[[], bool]:
         return time.thread_time() >= stop_s
 
     return out_of_time
+
+
+def edge_guidance(
+    solved: list[tuple[Problem, Solution]],
+) -> tuple[dict[int, float], dict[int, dict[str, float]]]:
+    """By signal: the price of leaving its offset, and each lane group's delay under the agency's plan."""
+    prices: dict[int, float] = {}
+    agency_delays_s: dict[int, dict[str, float]] = {}
+    for problem, solution in reversed(solved):  # What is under control comes last, and so prevails.
+        for state, price in zip(problem.signals, solution.offset_prices, strict=True):
+            prices[state.signal.id] = round(min(price, MAX_AMOUNT), 3)
+        for (signal_id, group_id), delay_s in solution.agency.delays_s.items():
+            agency_delays_s.setdefault(signal_id, {})[group_id] = round(min(max(delay_s, 0.0), MAX_AMOUNT), 1)
+    return prices, agency_delays_s
 
 
 @functools.cache

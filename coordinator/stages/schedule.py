@@ -5,10 +5,18 @@ ends. Each therefore times greens that have not begun yet.
 """
 
 import math
+from dataclasses import dataclass
 
 from corridor.model import Signal
 from corridor.plan import phase_windows
-from protocols.messages import Stage, TimedPlan
+from protocols.messages import Stage, StageCall, TimedPlan
+
+
+@dataclass
+class OpenStage:
+    call: StageCall
+    deadline_s: float
+    solving: bool = False
 
 
 def next_stage(

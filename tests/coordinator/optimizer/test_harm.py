@@ -64,7 +64,7 @@ def test_no_weight_buys_one_streets_gain_with_the_others_loss(weights):
 
 
 def test_a_green_is_not_cut_to_just_its_counted_need(monkeypatch):
-    corridor = arterial(1, eight_phase=(1,), east_vph=1300, left_vph=180)
+    corridor = arterial(1, eight_phase=(1,), east_vph=1300, side_vph=330, left_vph=180)
     plan = corridor.signal(1).plan
     generous = structs.replace(plan, splits_s=plan.splits_s | {3: 25, 4: 20, 7: 25, 8: 20})
     problem = file_problem(with_signal(corridor, 1, plan=generous), Tuning(major_weight=5))
