@@ -135,7 +135,7 @@ class ApproachColumns:
         for source in (column, owner, *sorted(owners, key=lambda each: self._turn(each) != "through")):
             protected, permitted = self._listed("Phase", source), self._listed("PermPhase", source)
             if _FREE in protected + permitted and source in (column, owner):
-                if turn == "right" or max(protected + permitted) == _FREE:
+                if self._turn(source) == "right" or max(protected + permitted) == _FREE:
                     self._warn(f"{column} has phase -1, so it is taken to flow with no signal")
                     return (), ()
                 self._warn(f"{column} has both a phase and -1 (free); it is taken to wait for its phase")

@@ -142,6 +142,11 @@ def test_a_left_turn_with_a_protected_phase_is_never_free(scratch):
         assert group(corridor, 1, "EBL").movements[0].phases == (5,)
 
 
+def test_a_right_turn_is_not_made_free_by_the_through_lane_that_it_shares(scratch):
+    corridor = imported(edited(scratch, "PermPhase1,1,8,,,4,,,,-1")).corridor
+    assert [each.phases for each in group(corridor, 1, "EBT").movements] == [(2,), (2,)]
+
+
 def test_a_far_loop_that_fits_on_its_link_is_kept():
     loop = group(case("far-detector").corridor, 2, "EBT").detectors[2]
     assert (loop.setback_m, loop.phases, loop.extends, loop.calls, loop.assumed) == (
