@@ -69,8 +69,8 @@ def piece(seeds, minutes, jobs):
     harm = "; ".join(each.text for each in harms(before, after))
     lists = " ".join(f"--signals {','.join(map(str, each))}" for each in PIECE)
     return (
-        f"The piece has {len(corridor.signals)} signals (`{lists}`). Over {len(seeds)} seeds of {minutes} minutes, each "
-        f"after {WARMUP_MINUTES} of warm-up, total delay changes by **{total}**: {major} on the arterials and {minor} "
+        f"The piece has {len(corridor.signals)} signals (`{lists}`). Over {len(seeds)} seeds of {minutes} minutes, "
+        f"each after {WARMUP_MINUTES} of warm-up, total delay changes by **{total}**: {major} on the arterials and {minor} "
         f"on the side streets. {f'There is harm: {harm}.' if harm else 'There is no harm.'}\n\n"
         + table(("End to end", "Vehicles", "Agency's plan, s", "`in-step`, s", "Change"), rows)
     )
@@ -84,8 +84,8 @@ def crossing(seeds, minutes, jobs):
         times = (" to ".join(end_to_end(before, after, 1, way)[1:3]) for way in WAYS)
         rows.append((name, *times, changes(before, after)["total"].text("%", signed=True)))
     return (
-        "Here tscs has three signals of Rural Road. Broadway Road crosses at the middle one, and its four other signals "
-        f"stay under the agency's plan. One seed of {minutes} minutes gives no interval.\n\n"
+        "Here tscs has three signals of Rural Road. Broadway Road crosses at the middle one, and its four other "
+        f"signals stay under the agency's plan. One seed of {minutes} minutes gives no interval.\n\n"
         + table(("The shared signal is", "Broadway forward, s", "Broadway backward, s", "Total delay"), rows)
     )
 

@@ -33,6 +33,7 @@ SECTIONS = {
     "demand": "delay.changing_demand",
     "rivals": "delay.rivals",
     "holds": "delay.holds",
+    "grid": "grid.results",
     "paper": "paper.results",
     "calibration": "calibration.results",
     "queues": "queues.results",
