@@ -130,9 +130,9 @@ class Bench:
         spec, scenario = self.spec, self.scenario
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self.traffic = open_traffic(spec, folder, _unread_loops(spec))
-        if isinstance(self.traffic, ImportedTraffic) and spec.arm in RULES:
+        if scenario.corridor.sumo and spec.arm in RULES:
             ours = [signal for signal in scenario.corridor.signals if signal.control == "adaptive"]
-            self._choice = StageChoice(self.traffic, ours, RULES[spec.arm])
+            self._choice = StageChoice(ours, RULES[spec.arm], scenario.start_s)
         self._red_ends = RedEnds(self.traffic)
         hardware = {each.signal: each for each in spec.hardware}
         for signal in () if self._choice or spec.arm in (*_SUMO_ARMS, *_SCENARIO_ARMS) else _programmed(spec):

@@ -1,10 +1,11 @@
 """Max-pressure and greedy control as the research on shared scenarios runs them: any stage may follow any other.
 
 They see every vehicle and the turn that it will make, and act at once. They keep each phase's minimum green and
-clearance, and nothing else: no maximum, no limit on a wait, and no care for a yellow trap.
+clearance, but put no limit on a wait, and take no care of a dilemma zone or a yellow trap.
 """
 
 from collections import Counter
+from itertools import takewhile
 from typing import NamedTuple
 
 import libsumo
@@ -12,7 +13,6 @@ import libsumo
 from corridor.model import Signal
 from corridor.plan import mask_members
 from sim.imported.programs import GREEN
-from sim.imported.traffic import ImportedTraffic
 from sim.traffic.heads import every_green
 from sim.wiring import Indications
 
@@ -24,7 +24,16 @@ class Rule(NamedTuple):
     permitted: float = 0.5  # what a vehicle counts for in a stage in which it must give way
 
 
+LONGEST_S = 60  # Without it, both now and then lock a junction up for minutes.
 RULES = {"max-pressure": Rule(True, 75.0, 2.0), "greedy": Rule(False, 75.0, 2.0)}
+
+
+Lane = list[tuple[int, float]]  # from the stop line back: each vehicle's link, and what it counts for
+
+
+def _score(lane: Lane, weights: list[float]) -> float:
+    """Those behind a vehicle that the stage does not serve cannot go either."""
+    return sum(weights[link] * share for link, share in takewhile(lambda each: weights[each[0]], lane))
 
 
 class _Junction:
@@ -49,11 +58,10 @@ class _Junction:
     def _may_end(self, number: int, time_s: int) -> bool:
         return time_s - self._since_s[number] >= self._phases[number].min_green_s
 
-    def choose(self, demand_veh: Counter[int], time_s: int) -> None:
-        scores = {
-            stage: sum(weights[link] * count for link, count in demand_veh.items())
-            for stage, weights in self._weights.items()
-        }
+    def choose(self, lanes: list[Lane], time_s: int) -> None:
+        scores = {stage: sum(_score(lane, weights) for lane in lanes) for stage, weights in self._weights.items()}
+        if time_s - self._changed_s > LONGEST_S:  # Those that it serves may be unable to move.
+            scores[self._stage] = 0.0
         best = max(scores, key=lambda stage: (scores[stage], (stage & self._stage).bit_count()))
         ending = self._stage & ~best
         if scores[best] > self._bias * scores[self._stage] and all(
@@ -78,34 +86,37 @@ class _Junction:
 
 
 class StageChoice:
-    def __init__(self, traffic: ImportedTraffic, signals: list[Signal], rule: Rule) -> None:
-        self._traffic, self._rule = traffic, rule
-        self._junctions = {signal.id: _Junction(signal, rule, traffic.time_s) for signal in signals}
+    """SUMO must be running."""
+
+    def __init__(self, signals: list[Signal], rule: Rule, time_s: int) -> None:
+        self._rule = rule
+        self._junctions = {s.sumo.id: (s.id, _Junction(s, rule, time_s)) for s in signals if s.sumo}
+        self._links = {name: libsumo.trafficlight.getControlledLinks(name) for name in self._junctions}
 
     def step(self, time_s: int) -> dict[int, Indications]:
         """What each signal shows in the second that begins now."""
-        for signal_id, junction in self._junctions.items():
-            if junction.free(time_s):
-                junction.choose(self._demand_veh(signal_id), time_s)
-        return {signal_id: junction.shown(time_s) for signal_id, junction in self._junctions.items()}
+        near: dict[str, list[tuple[float, int]]] = {
+            name: [] for name, (_, junction) in self._junctions.items() if junction.free(time_s)
+        }
+        for vehicle in libsumo.vehicle.getIDList():
+            for name, link, back_m, _ in libsumo.vehicle.getNextTLS(vehicle)[:1]:
+                if back_m <= self._rule.reach_m and name in near:
+                    near[name].append((back_m, link))
+        for name, vehicles in near.items():
+            self._junctions[name][1].choose(self._lanes(name, [link for _, link in sorted(vehicles)]), time_s)
+        return {signal_id: junction.shown(time_s) for signal_id, junction in self._junctions.values()}
 
-    def _demand_veh(self, signal_id: int) -> Counter[int]:
-        """By link."""
-        near, exits = Counter[int](), {}
-        for road in (each for each in self._traffic.roads if each.signal.id == signal_id):
-            for name, turn in self._traffic.vehicles_on(road):
-                ahead = libsumo.vehicle.getNextTLS(name)
-                if ahead and ahead[0][2] <= self._rule.reach_m:
-                    near[turn.movement.sumo_links[0]] += 1
-                    exits[turn.movement.sumo_links[0]] = turn.movement.sumo_to_edge
-        if self._rule.downstream:
-            near -= Counter({link: self._standing_veh(edge) for link, edge in exits.items()})
-        return near
+    def _lanes(self, name: str, links: list[int]) -> list[Lane]:
+        ways, lanes = self._links[name], dict[str, Lane]()
+        shares = {
+            link: max(1 - self._standing_veh(ways[link][0][1]) / count, 0.0) if self._rule.downstream else 1.0
+            for link, count in Counter(links).items()
+        }
+        for link in links:
+            lanes.setdefault(ways[link][0][0], []).append((link, shares[link]))
+        return list(lanes.values())
 
-    def _standing_veh(self, edge: str) -> int:
-        """Within the same reach beyond the junction, for each lane."""
-        vehicle, names = libsumo.vehicle, libsumo.edge.getLastStepVehicleIDs(edge)
-        near = sum(
-            vehicle.getLanePosition(n) <= self._rule.reach_m and vehicle.getSpeed(n) < 0.1 for n in names
-        )
-        return int(near // libsumo.edge.getLaneNumber(edge))
+    def _standing_veh(self, lane: str) -> int:
+        """Within the same reach beyond the junction."""
+        vehicle, names = libsumo.vehicle, libsumo.lane.getLastStepVehicleIDs(lane)
+        return sum(vehicle.getLanePosition(n) <= self._rule.reach_m and vehicle.getSpeed(n) < 0.1 for n in names)
