@@ -143,7 +143,6 @@ def _visit(port, visits):
     times_ms = {name: [] for name in PAGES}
     with open_browser(f"http://127.0.0.1:{port}/#alarms") as browser:
         browser.log_in("viewer", "benchmark")
-        browser.driver.set_script_timeout(120)
         for _ in range(visits):
             for name, page in PAGES.items():
                 times_ms[name].append(browser.driver.execute_async_script(_TIME_A_PAGE, *page))

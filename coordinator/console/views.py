@@ -125,9 +125,10 @@ def map_view(supervisor: Supervisor) -> list[Json]:
 
 
 def _queues(supervisor: Supervisor, name: str, signal: Signal) -> Json:
-    forecast = supervisor.recorders[name].control.forecasts.get(signal.id)
+    recorder, now_s = supervisor.recorders[name], supervisor.clock()
+    forecast, heard = recorder.control.forecasts.get(signal.id), recorder.status(signal.id, now_s) is not None
     groups = {each.group: each for each in forecast.groups} if forecast else {}
-    fresh = forecast is not None and abs(supervisor.clock() - forecast.time_s) < STALE_FORECAST_S
+    fresh = heard and forecast is not None and abs(now_s - forecast.time_s) < STALE_FORECAST_S
     approaches = [
         {
             "id": approach.id,

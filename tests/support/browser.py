@@ -8,6 +8,7 @@ from selenium.webdriver.common.by import By
 
 from tests.support.commands import wait_for
 from tests.support.needs import program
+from tests.support.waiting import PATIENCE_S
 
 DESKTOP, PHONE = 1280, 375
 _FLAGS = (
@@ -42,7 +43,9 @@ class Browser:
         try:
             wait_for(lambda: all(text in self.text() for text in texts))
         except AssertionError:
-            raise AssertionError(f"{texts} is not in: {self.text()} {self.errors()}") from None
+            raise AssertionError(
+                f"{texts} is not in: {' '.join(self.text().split())} {self.errors()}"
+            ) from None
 
     def log_in(self, name, password):
         self.sees("Operator console")
@@ -82,5 +85,6 @@ def open_browser(address):
         options.add_argument(f"--{flag}")
     options.set_capability("goog:loggingPrefs", {"browser": "WARNING"})
     with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
+        driver.set_script_timeout(PATIENCE_S)
         driver.get(address)
         yield Browser(driver)

@@ -93,7 +93,7 @@ def test_an_engineer_overrules_the_corridor_by_keyboard(demo):
     browser.go("#/example/3")
     browser.sees("Estimated penetration")
     browser.tab_to("Agency plan").send_keys(Keys.ENTER)
-    browser.sees("the operator chose the agency's plan")
+    browser.sees("the agency's plan was ordered")
     browser.tab_to("Log out").send_keys(Keys.ENTER)
     browser.log_in("viewer", passwords["viewer"])
     browser.sees("set signal 3 to agency")

@@ -25,7 +25,7 @@ function signalRow(corridor, signal, longestVeh) {
   const old = signal.forecast_time_s == null ? "no data" : signal.approaches.every((each) => !each.valid) && `last report ${duration(ageS)} ago`;
   return [
     html("a", { href: `#/${corridor.id}/${signal.id}` }, `${signal.id} ${signal.name}`),
-    [badge(signal.mode), signal.mode !== "adaptive" && html("small", {}, signal.mode === "silent" && signal.status_age_s ? `for ${duration(signal.status_age_s)}` : signal.reason)],
+    [badge(signal.mode), signal.mode !== "adaptive" && html("small", {}, signal.mode === "silent" && signal.status_age_s ? `for ${duration(signal.status_age_s).replace(" ", "\u00a0")}` : signal.reason)],
     [DIRECTIVES[signal.directive], signal.control === "pinned" && html("small", {}, " pinned")],
     signal.keeps_cycle ? withUnit(signal.cycle_s, " s") : "follows traffic",
     [signal.approaches.map((each) => queueBar(each, longestVeh)), old && html("small", {}, old)],

@@ -11,7 +11,7 @@ from coordinator.console.server import open_console
 from coordinator.console.settings import ConsoleSettings, User
 from corridor.model import Arterial
 from corridor.network import with_format
-from protocols.messages import EdgeAlarm, Green, Observed, TimedPlan
+from protocols.messages import EdgeAlarm, Forecast, Green, GroupForecast, Observed, TimedPlan
 from protocols.messages.priority import PriorityRequest
 from tests.support.cabinet import CORRIDOR
 from tests.support.supervised import Centre
@@ -106,16 +106,21 @@ async def test_the_greens_are_those_shown_and_a_silence_is_missing_with_its_age(
         greens=((2, now_s - 20, now_s - 12),),
         observed=Observed(from_s=now_s - 25, to_s=now_s, greens=(green,)),
     )
+    queue = GroupForecast(
+        group=signal.approaches[0].lane_groups[0].id, queue_veh=3, flow_vph=9, sat_flow_vph=1800
+    )
+    centre.hear(Forecast(corridor="example", signal=1, time_s=now_s, groups=(queue,)))
     centre.supervisor.tick()
     await ask(f"{PATH}/scheme", {"scheme": "cycle-free"})
     state = await ask(f"{PATH}/signals/1")
     (shown,) = (each for each in state["phases"] if each["phase"] == 2)
     assert shown["greens"] == [[now_s - 20, now_s - 12]] != shown["planned"] != []
-    assert state["plan_is_guide"] and "guide" in state["reason"]
+    assert state["plan_is_guide"] and "guide" in state["reason"] and state["approaches"][0]["valid"]
     centre.now_s += 100
     state = await ask(f"{PATH}/signals/1")
     assert (state["mode"], state["status_age_s"], state["seen"]) == ("silent", 100, [[now_s - 25, now_s]])
     assert {each["health"] for each in state["detectors"]} == {"unknown"}
+    assert not state["approaches"][0]["valid"]
     (row,) = await ask(f"{PATH}/signals/1/greens.csv")
     assert (row["ended"], row["arrivals_on_green"], row["split_failure"]) == ("'" + FORMULA, "2", "")
     (day,) = (await ask(f"{PATH}/trend?by=week"))["rows"]
