@@ -88,7 +88,9 @@ def map_frame(corridor: Corridor, signal: Signal) -> bytes:
         "refPoint": position(corridor, signal.x_m, signal.y_m),
         "laneSet": lanes,
     }
-    return frame_of(MAP, schema.encode("map", "MapData", {"msgIssueRevision": 0, "intersections": [intersection]}))
+    return frame_of(
+        MAP, schema.encode("map", "MapData", {"msgIssueRevision": 0, "intersections": [intersection]})
+    )
 
 
 def _node(x_m: float, y_m: float) -> dict[str, Any]:

@@ -37,6 +37,7 @@ class Scenario(Struct, frozen=True, kw_only=True):
     minutes: int | None = None  # measured; None: the demand's own length
     warmup_minutes: int = 15
     start_s: int = DEFAULT_START_S
+    bus_minutes: int | None = None  # between buses, each way along each arterial
 
     def __post_init__(self) -> None:
         if (source := self.corridor.sumo) is None:

@@ -99,7 +99,9 @@ def _read(received_s: float, datagram: bytes) -> tuple[_Message, list[str]]:
         for event in group["state-time-speed"]:
             marks = event.get("timing", {})
             missing += [name for name in _NEEDED_MARKS if name not in marks]
-            times_s = (instant_s(marks.get(name, 36_000)) for name in ("minEndTime", "maxEndTime", "likelyTime"))
+            times_s = (
+                instant_s(marks.get(name, 36_000)) for name in ("minEndTime", "maxEndTime", "likelyTime")
+            )
             events.setdefault(group["signalGroup"], []).append(
                 _Event(event["eventState"], *times_s, marks.get("confidence"))  # type: ignore[call-arg]
             )
@@ -115,7 +117,10 @@ def _between(before: _Message, after: _Message) -> Iterator[str]:
         yield "the revision does not follow the content"
     for number in before.events.keys() & after.events.keys():
         old, new = before.events[number][0], after.events[number][0]
-        if (old.state, new.state) in _WRONG_TURNS or (_COLOURS.get(old.state), _COLOURS.get(new.state)) in _WRONG_COLOURS:
+        if (old.state, new.state) in _WRONG_TURNS or (
+            _COLOURS.get(old.state),
+            _COLOURS.get(new.state),
+        ) in _WRONG_COLOURS:
             yield f"group {number} went from {old.state} to {new.state}"
         if old.state != new.state:
             continue
@@ -183,7 +188,10 @@ class _Audit:
         for number, (event, *later) in message.events.items():
             if event.state == "unavailable":
                 continue
-            if _COLOURS.get(event.state) == "yellow" and abs((event.min_s or 0) - (event.max_s or 0)) > MARK_S:
+            if (
+                _COLOURS.get(event.state) == "yellow"
+                and abs((event.min_s or 0) - (event.max_s or 0)) > MARK_S
+            ):
                 yield f"group {number}: the two ends of its yellow differ"
             line = self._timelines.get(number)
             at = line.place(event.state, sent_s) if line else None
@@ -200,9 +208,16 @@ class _Audit:
             self._certain_s.setdefault(key, sent_s)
         if 0 <= end_s - LIKELY_AHEAD_S - sent_s < CONSECUTIVE_S:
             self._likely_s[key] = event.likely_s
-        if event.likely_s and event.confidence is not None and self._street.measured_from_s <= sent_s < end_s < math.inf:
+        if (
+            event.likely_s
+            and event.confidence is not None
+            and self._street.measured_from_s <= sent_s < end_s < math.inf
+        ):
             told, true = self.result.confidence.get(event.confidence, (0, 0))
-            self.result.confidence[event.confidence] = told + 1, true + (abs(event.likely_s - end_s) <= LIKELY_WITHIN_S)
+            self.result.confidence[event.confidence] = (
+                told + 1,
+                true + (abs(event.likely_s - end_s) <= LIKELY_WITHIN_S),
+            )
 
     def weigh_arterial(self) -> None:
         result, street = self.result, self._street

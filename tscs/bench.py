@@ -111,6 +111,13 @@ def print_summary(summary: dict[str, Any], out: Path) -> None:
         f"signals. Safety violations: {summary['safety_violations']}. "
         f"Teleports: {before['teleports'] + after['teleports']}."
     )
+    if "bus_delay_s" in before and "bus_delay_s" in after:
+        print(
+            f"A bus's delay per signal: {after['bus_delay_s']:.1f} s, against {before['bus_delay_s']:.1f} s."
+        )
+    if "spat_messages" in summary:
+        print(f"SPaT messages: {summary['spat_messages']}. SPaT violations: {summary['spat_violations']}.")
+        warn(summary["spat_first_violations"])
     for each in summary["faults"]:
         lost_s, back_s = each["agency_after_s"], each["adaptive_after_s"]
         lost = "control was kept" if lost_s is None else f"the agency's plan was called after {lost_s} s"

@@ -59,6 +59,7 @@ class Broadcaster:
         self.priority = (
             Priority(view.signal, site, settings.priority, counters) if settings.priority else None
         )
+        self.on_news: Callable[[], None] = lambda: None  # called once a poll, when the marks are at their freshest
         self._planner: GreenPlanner | None = None  # if it has been asked since the latest poll
         self._clocks_differ, self._refused = False, ("", -math.inf)
         self._sent: deque[bytes] = deque(maxlen=_ECHOES)
@@ -117,7 +118,12 @@ class Broadcaster:
             terms = spat.promises.terms(spat.likely_s, now_s)
         planner.terms = terms._replace(arrivals=self.priority.arrivals(now_s)) if self.priority else terms
         self._planner, wishes = planner, plan()
-        return spat.promises.bind(wishes, now_s) if spat else wishes
+        if spat:
+            wishes = spat.promises.bind(wishes, now_s)
+            self.on_commanded()  # What stands already backs an end that has just been fixed.
+            spat.forecast(planner, self._shift_s, now_s)
+            self.on_news()
+        return wishes
 
     def on_commanded(self) -> None:
         """The controller has taken the commands for these wishes."""
@@ -135,10 +141,11 @@ class Broadcaster:
         return self.spat.promises.standing(self._now_s())
 
     def after_poll(self, sample: ControllerSample | None, cause: Cause) -> None:
-        now_s, planner = self._now_s(), self._planner if cause is Cause.ORDERED_ADAPTIVE else None
+        now_s, planner = self._now_s(), self._planner
         self._planner, self._clocks_differ = None, cause is Cause.CLOCKS_DIFFER
-        if self.spat and sample:
-            self.spat.forecast(planner, self._shift_s, now_s)
+        if self.spat and sample and not planner:
+            self.spat.forecast(None, self._shift_s, now_s)
+            self.on_news()
         if self.priority and (sample or cause is not Cause.ORDERED_ADAPTIVE):
             choosing = planner if planner and planner.schedule else None
             self.priority.review(choosing, self._view.unit.greens, self._shift_s, now_s)

@@ -10,7 +10,7 @@ from msgspec import structs
 from corridor.geometry import moved
 from corridor.model import Corridor, Signal
 from edge_agent.agent import EdgeAgent
-from edge_agent.broadcast.broadcaster import FORCE_OFF_COPIES
+from edge_agent.broadcast.broadcaster import FORCE_OFF_COPIES, Broadcaster
 from edge_agent.radio.broadcast_settings import PrioritySettings, SpatSettings
 from edge_agent.settings import AgentSettings
 from protocols import j2735
@@ -63,9 +63,13 @@ class Unit:
     async def open(self, stack: AsyncExitStack) -> None:
         link, seed = await self._cabinet.link(stack), self._spec.scenario.seed
         for copy in range(FORCE_OFF_COPIES):
-            self._cables.append(Cable(link, self._cabinet, 0.0, 0.0, 0.0, -1 - seed * FORCE_OFF_COPIES - copy))
+            self._cables.append(
+                Cable(link, self._cabinet, 0.0, 0.0, 0.0, -1 - seed * FORCE_OFF_COPIES - copy)
+            )
 
-    def step(self, time_s: int, alive: bool, buses: Iterable[tuple[VehicleFix, Sequence[Way]]]) -> list[bytes]:
+    def step(
+        self, time_s: int, alive: bool, buses: Iterable[tuple[VehicleFix, Sequence[Way]]]
+    ) -> list[bytes]:
         """What it forwards to its edge in this second, besides BSMs."""
         cabinet = self._cabinet
         flash_called = isinstance(cabinet, EmulatedCabinet) and cabinet.controller.rings.inputs.flash
@@ -84,7 +88,9 @@ class Unit:
             if way and way.road.signal.id == signal.id and in_range and self._chance.random() >= _RADIO.loss:
                 x_m, y_m = (each + self._chance.gauss(0, _RADIO.position_error_m) for each in fix[1:3])
                 fix_seen = fix._replace(x_m=x_m, y_m=y_m)
-                datagrams.append(request(self._spec.scenario.corridor, signal, self._lanes[way.group.id], fix_seen, time_s))
+                datagrams.append(
+                    request(self._spec.scenario.corridor, signal, self._lanes[way.group.id], fix_seen, time_s)
+                )
         return datagrams
 
     async def force_off(self, agent: EdgeAgent) -> None:
@@ -96,8 +102,12 @@ class Unit:
                 cable.latency_s, cable.loss = main.latency_s, main.loss
                 await agent.broadcaster.force_off(mask, cable)
 
-    def receive(self, agent: EdgeAgent) -> None:
-        for frame in agent.broadcaster.frames() if agent.broadcaster else ():
+    def listen_to(self, broadcaster: Broadcaster) -> None:
+        """The bench takes one SPaT for each poll, where the daemon sends ten a second."""
+        broadcaster.on_news = lambda: self._receive(broadcaster.frames())
+
+    def _receive(self, frames: list[bytes]) -> None:
+        for frame in frames:
             if frame[1] == j2735.SPAT:
                 self._spats.append((self._cable.now_s, forward_text(frame, _SEND)))
 
@@ -122,7 +132,9 @@ def _back_m(fix: VehicleFix, way: Way) -> float:
     return (node.x_m - fix.x_m) * east + (node.y_m - fix.y_m) * north - road.approach.stop_line_m
 
 
-def request(corridor: Corridor, signal: Signal, lane: int, fix: VehicleFix, time_s: float, role: str = "transit") -> bytes:
+def request(
+    corridor: Corridor, signal: Signal, lane: int, fix: VehicleFix, time_s: float, role: str = "transit"
+) -> bytes:
     """Like a real bus's, it is repeated, gives no time of arrival, and is never cancelled."""
     minute, millisecond = time_stamp(time_s)
     asked = {

@@ -42,6 +42,7 @@ class Cabinet(ABC):
         self.actuations: Sequence[Actuation] = ()  # still to come in this second, in time order
         self.monitor = SafetyMonitor(signal, tolerance_s)
         self.greens: list[tuple[int, float, float]] = []  # the phase, start and end of each that has ended
+        self.changes: list[tuple[float, Indications]] | None = None  # give it a list to keep every one
         self._green_since_s: dict[int, float] = {}
         self.green_s: dict[int, float] = dict.fromkeys(signal.phase_table(), 0.0)  # in the measured time
         self._changed_s = self._measured_from_s = measured_from_s
@@ -52,6 +53,8 @@ class Cabinet(ABC):
 
     def show(self, time_s: float, shown: Indications) -> None:
         self.monitor.observe(time_s, shown, self.preempted)
+        if self.changes is not None:
+            self.changes.append((time_s, shown))
         if shown.green != self.shown.green:
             self._green_since_s |= dict.fromkeys(mask_members(shown.green & ~self.shown.green), time_s)
             ended = mask_members(self.shown.green & ~shown.green)

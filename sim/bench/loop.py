@@ -198,7 +198,7 @@ class Bench:
         if self._fault:
             await self._fault.step(time_s)
         if self.system:
-            await self.system.step(time_s, fixes)
+            await self.system.step(time_s, fixes, self.traffic.bus_routes() if self.spec.priority else {})
             if time_s > self.scenario.measured_from_s:
                 self._read_queues(self.system, time_s)
         if self._pressure:
@@ -257,6 +257,7 @@ class Bench:
             solves_s=[decision.solve_s for decision in system.decisions],
             timed_out=sum(decision.timed_out for decision in system.decisions),
             counters=dict(counters),
+            spat=system.check_spat(),
             recovery=self._fault.recovery if self._fault else None,
         )
 

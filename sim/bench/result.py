@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from protocols.messages import TimedPlan
+from sim.spat_check import SpatResult
 from sim.traffic.measures import TrafficResult
 
 
@@ -54,6 +55,7 @@ class ControlResult(Struct, frozen=True, kw_only=True):
     timed_out: int  # stages that met the time limit
     counters: dict[str, int]
     recovery: Recovery | None
+    spat: SpatResult | None = None
 
 
 class RunResult(Struct, frozen=True, kw_only=True):

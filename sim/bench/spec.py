@@ -51,6 +51,8 @@ class RunSpec(Struct, frozen=True, kw_only=True):
     holds: bool = False  # edges hold greens, on controllers that drop a hold when it is not renewed
     transport: Transport = "memory"
     fault: Fault | None = None
+    spat: bool = False  # edges broadcast SPaT, and it is checked
+    priority: bool = False  # buses ask for priority on the arterial
 
     @property
     def has_edges(self) -> bool:
@@ -111,6 +113,8 @@ class RunSpec(Struct, frozen=True, kw_only=True):
                 penetration=0.0,
                 delivery="pattern",
                 holds=False,
+                spat=False,
+                priority=False,
                 transport="memory",
                 fault=self.fault if self.fault in FAULTS_OF_BOTH_ARMS else None,
             )

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from sim import spat_check
 from sim.bench.harm import harms, violations_of
 from sim.bench.intervals import Estimate, change_pct, estimate
 from sim.bench.result import ControlResult, RunResult
@@ -122,6 +123,7 @@ def _movements(results: Sequence[RunResult]) -> list[dict[str, Any]]:
 
 def arm_summary(results: Sequence[RunResult]) -> dict[str, Any]:
     runs = [each.traffic for each in results]
+    buses_s = [delay_s for each in runs for delay_s in each.bus_delays_s]
     from_indications = {
         "ped_wait_s": round(fmean(each.ped_wait_s for each in runs), 2),
         "longest_red_s": max(each.longest_red_s for each in runs),
@@ -142,6 +144,7 @@ def arm_summary(results: Sequence[RunResult]) -> dict[str, Any]:
         "arterials": arterial_times(results),
         "worst_movement": _worst_movement(results),
         "movements": _movements(results),
+        **({"bus_delay_s": round(fmean(buses_s), 2)} if buses_s else {}),
     }
 
 
@@ -195,4 +198,5 @@ def summarize(
         ),
         "stages_timed_out": sum(each.timed_out for each in controls),
         "faults": [msgspec.to_builtins(each.recovery) for each in controls if each.recovery],
+        **(spat_check.summary(spat_check.combined(c.spat for c in controls if c.spat)) if spec.spat else {}),
     }

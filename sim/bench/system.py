@@ -12,10 +12,12 @@ from coordinator.stages.decisions import Decision
 from coordinator.stages.job import solve_stage
 from corridor.model import Corridor
 from edge_agent.agent import EdgeAgent
+from edge_agent.broadcast import Pace
 from edge_agent.radio.receiver import Receiver
 from edge_agent.settings import AgentSettings
 from edge_agent.store import MemoryStore
 from protocols.transport import Publication
+from sim.bench.broadcasts import STEP_S, Unit, with_broadcasts
 from sim.bench.bus import MemoryBus, WireBus
 from sim.bench.cabinet import Cabinet
 from sim.bench.cable import Cable, resume
@@ -24,6 +26,8 @@ from sim.bench.spec import RunSpec
 from sim.conditions import IMPERFECTIONS
 from sim.emulator.server import LOOPBACK
 from sim.roadside import Roadside
+from sim.spat_check import SpatResult, combined
+from sim.traffic.streets import Way
 from sim.wiring import VehicleFix
 
 COORDINATOR = "bench"
@@ -46,6 +50,9 @@ class Edge:
             self.settings = structs.replace(
                 self.settings, holds=True, max_greens_s=dict.fromkeys(cabinet.signal.phase_table(), 255)
             )
+        self.unit = Unit(spec, cabinet, cable) if spec.spat or spec.priority else None
+        if self.unit:
+            self.settings = with_broadcasts(self.settings, spec, cabinet.signal)
         self.store = MemoryStore()
         self.tick_due = False
         self.ticking: Coroutine[None, None, None] | None = None  # while it waits for its controller
@@ -56,8 +63,12 @@ class Edge:
         return self.cable.now_s + self.clock_error_s
 
     def start(self) -> None:
-        signal_id = self.cabinet.signal.id
-        self.agent = EdgeAgent(self.corridor, signal_id, self.cable, self.settings, self._clock, self.store)
+        signal_id, pace = self.cabinet.signal.id, Pace(lambda: self.cable.now_s, STEP_S)
+        self.agent = EdgeAgent(
+            self.corridor, signal_id, self.cable, self.settings, self._clock, self.store, pace=pace
+        )
+        if self.unit and self.agent.broadcaster:
+            self.unit.listen_to(self.agent.broadcaster)
 
     def interrupt(self) -> None:
         if self.ticking:
@@ -110,6 +121,8 @@ class AdaptiveSystem:
             )
             edge = self.edges[signal_id] = Edge(self.spec, self.corridor, cabinet, cable)
             assert edge.agent is not None
+            if edge.unit:
+                await edge.unit.open(stack)
             await self.bus.connect(edge.name, edge.agent.subscriptions(), edge.on_message)
             if self._radio:
                 edge.receiver = await stack.enter_async_context(
@@ -128,12 +141,21 @@ class AdaptiveSystem:
         if self.control:
             self.control.on_message(publication, self.now_s)
 
-    async def step(self, time_s: int, fixes: Sequence[VehicleFix]) -> None:
+    async def step(
+        self, time_s: int, fixes: Sequence[VehicleFix], bus_routes: Mapping[int, Sequence[Way]]
+    ) -> None:
         """The instant `time_s`: each edge hears its radio and begins a tick."""
         self._set_clocks(float(time_s))
         await self.bus.settle(self.now_s)
+        buses = (
+            [(fix, bus_routes[fix.vehicle]) for fix in fixes if fix.vehicle in bus_routes]
+            if bus_routes
+            else []
+        )
         for signal_id, datagrams in self._roadside.step(time_s, fixes).items():
             edge = self.edges[signal_id]
+            if edge.unit:
+                datagrams.extend(edge.unit.step(time_s, edge.agent is not None, buses))
             if edge.radio_on:
                 self._forward(edge, datagrams)
             edge.tick_due = True
@@ -158,6 +180,8 @@ class AdaptiveSystem:
     async def _run_edge(self, edge: Edge, until_s: float) -> None:
         """A tick that overran its second is followed by the next at once, as in the daemon."""
         edge.cable.horizon_s = until_s
+        if edge.unit and edge.agent:
+            await edge.unit.force_off(edge.agent)
         while edge.agent and (edge.ticking or edge.tick_due):
             if not edge.ticking:
                 edge.ticking, edge.tick_due = self._tick(edge, edge.agent), False
@@ -194,6 +218,10 @@ class AdaptiveSystem:
             for datagram in datagrams[first : first + _DATAGRAMS_AT_ONCE]:
                 self._radio.sendto(datagram, address)
             edge.receiver.drain()
+
+    def check_spat(self) -> SpatResult | None:
+        units = (edge.unit for edge in self.edges.values() if edge.unit)
+        return combined(unit.check() for unit in units) if self.spec.spat else None
 
     async def stop(self) -> None:
         """Hand every controller back, which matters if one is real."""

@@ -33,7 +33,11 @@ def _routes(scenario: Scenario, streets: Streets) -> Iterator[tuple[Way, ...]]:
 def _onward(road: Road | None, roads: list[Road], streets: Streets) -> Iterator[Way]:
     def stays(way: Way) -> tuple[bool, bool, float]:
         following = streets.next_road(way)
-        return any(following is each for each in roads), way.movement.turn == "through", way.movement.volume_vph
+        return (
+            any(following is each for each in roads),
+            way.movement.turn == "through",
+            way.movement.volume_vph,
+        )
 
     for _ in roads:
         if not any(road is each for each in roads):

@@ -42,6 +42,7 @@ class Trip(NamedTuple):
     headway_factor: float
     connected_rank: float  # it is connected if the penetration is above this
     heavy: bool = False
+    bus: bool = False
 
     @property
     def length_m(self) -> float:

@@ -68,6 +68,7 @@ class TrafficResult(Struct, frozen=True, kw_only=True):
     spread: list[int]  # passages by their delay, in steps of SPREAD_STEP_S
     # From entering the arterial before one end to leaving it past the other, forward and backward.
     end_to_end_s: tuple[list[int], list[int]]
+    bus_delays_s: list[float] = []  # of each bus's passages, which `movements` hold as well
     watched: bool = True  # False where SUMO timed the signals: reds, yellows and walks are then unknown
     arterials: list[ArterialResult] = []  # of a network, whose `end_to_end_s` is that of the first
     whole_trip_delay_s: float | None = None  # where time is also lost away from the signals

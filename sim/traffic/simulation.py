@@ -11,6 +11,7 @@ from corridor.errors import InputError
 from sim.conditions import IMPERFECTIONS
 from sim.scenario import Scenario
 from sim.traffic import demand
+from sim.traffic.buses import bus_trips
 from sim.traffic.detectors import Detectors
 from sim.traffic.end_to_end import EndToEnd
 from sim.traffic.heads import link_states
@@ -71,7 +72,8 @@ class Traffic:
             )
         self.streets = streets = Streets(scenario.corridor)
         self.time_s, self.roads = scenario.start_s, streets.roads
-        self.trips = demand.make_trips(scenario, streets)
+        trips = demand.make_trips(scenario, streets) + bus_trips(scenario, streets)
+        self.trips = sorted(trips, key=lambda trip: trip.depart_s)
         self._scenario, self._penetration = scenario, penetration
         self._warmup_s = scenario.measured_from_s - scenario.start_s
         self._watched = programs is None
@@ -101,6 +103,7 @@ class Traffic:
         self._spread = [0] * SPREAD_STEPS
         self._end_to_end = EndToEnd(scenario.corridor)
         self._teleports = 0
+        self._bus_delays_s: list[float] = []
         network, routes = (
             build_network(streets, folder),
             demand.write_routes(self.trips, folder / "trips.rou.xml"),
@@ -157,7 +160,7 @@ class Traffic:
                 trip, trip.depart_s >= self._warmup_s, elapsed_s - 1 - int(trip.depart_s)
             )
             self._set_gap(name, vehicles[name])
-            if trip.connected_rank < self._penetration:
+            if trip.connected_rank < self._penetration or trip.bus:
                 self._connected[name] = int(name), trip.length_m
         on_edge = libsumo.edge.getLastStepVehicleIDs
         for edge, before in self._leaving.items():
@@ -196,6 +199,8 @@ class Traffic:
                 libsumo.vehicle.getAccumulatedWaitingTime(name),
             )
             self._note(vehicle.trip.ways[vehicle.index], lost_s - vehicle.lost_s, waited_s > vehicle.waited_s)
+            if vehicle.trip.bus:
+                self._bus_delays_s.append(lost_s - vehicle.lost_s)
             vehicle.lost_s, vehicle.waited_s = lost_s, waited_s
 
     def _note(self, way: Way, delay_s: float, stopped: bool) -> None:
@@ -210,6 +215,11 @@ class Traffic:
                 angle, half_m = math.radians(heading_deg), length_m / 2
                 x_m, y_m = x_m - half_m * math.sin(angle), y_m - half_m * math.cos(angle)
                 yield VehicleFix(number, x_m, y_m, vehicle.getSpeed(name), heading_deg, length_m)
+
+    def bus_routes(self) -> dict[int, tuple[Way, ...]]:
+        """What each bus has still to drive, by its number among the fixes."""
+        vehicles = ((number, self._vehicles[name]) for name, (number, _) in self._connected.items())
+        return {number: each.trip.ways[each.index :] for number, each in vehicles if each.trip.bus}
 
     def vehicles_on(self, road: Road) -> Iterator[tuple[str, Way]]:
         """Each vehicle between the junction upstream and the stop line, and the way that it will take."""
@@ -254,6 +264,7 @@ class Traffic:
             end_to_end_s=(first.forward_s, first.backward_s),
             arterials=arterials if self._scenario.corridor.arterials else [],
             watched=self._watched,
+            bus_delays_s=self._bus_delays_s,
         )
 
 

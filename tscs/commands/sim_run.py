@@ -48,6 +48,12 @@ def run(
         Path | None, typer.Option(help="Holds the SNMP community for --hardware, if that is not 'public'.")
     ] = None,
     event_logs: Annotated[bool, typer.Option(help="Write the emulators' high-resolution logs too.")] = False,
+    spat: Annotated[bool, typer.Option("--spat", help="Broadcast SPaT, and check every message.")] = False,
+    buses: Annotated[
+        int | None,
+        typer.Option(min=1, max=120, metavar="MINUTES", help="Run a bus each way this often, in both arms."),
+    ] = None,
+    priority: Annotated[bool, typer.Option("--priority", help="Give those buses priority.")] = False,
     jobs: bench.Jobs = None,
 ) -> None:
     """Simulate a corridor under its own plan and under adaptive control, and compare the delay."""
@@ -62,6 +68,10 @@ def run(
     if fault and arm != "adaptive":
         raise InputError("--fault applies only to --arm adaptive")
     corridor = load_corridor(corridor_file)
+    if (spat or priority) and arm != "adaptive":
+        raise InputError(f"{'--spat' if spat else '--priority'} applies only to --arm adaptive")
+    if priority and not buses:
+        raise InputError("--priority needs --buses, such as --buses 5")
     if scheme and arm != "adaptive":
         raise InputError("--scheme applies only to --arm adaptive")
     if detectors == "both" and not corridor.assumed_loops():
@@ -76,6 +86,7 @@ def run(
             conditions=conditions,
             minutes=minutes,
             warmup_minutes=bench.warmup_minutes(corridor, warmup_minutes),
+            bus_minutes=buses,
         ),
         arm=arm,
         tuning=load_tuning(tuning_file),
@@ -87,6 +98,8 @@ def run(
         delivery=delivery,
         transport=transport,
         fault=fault,
+        spat=spat,
+        priority=priority,
     ).with_scheme(scheme)
     if spec.tuning.omit_arrows and not spec.holds:
         warn(["omit_arrows has no effect without holds: every called arrow is served"])
