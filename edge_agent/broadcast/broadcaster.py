@@ -59,7 +59,9 @@ class Broadcaster:
         self.priority = (
             Priority(view.signal, site, settings.priority, counters) if settings.priority else None
         )
-        self.on_news: Callable[[], None] = lambda: None  # called once a poll, when the marks are at their freshest
+        self.on_news: Callable[[], None] = lambda: (
+            None
+        )  # called once a poll, when the marks are at their freshest
         self._planner: GreenPlanner | None = None  # if it has been asked since the latest poll
         self._clocks_differ, self._refused = False, ("", -math.inf)
         self._sent: deque[bytes] = deque(maxlen=_ECHOES)
@@ -135,7 +137,8 @@ class Broadcaster:
         """Whether our commands must stand a little longer, though this cause would have them taken back."""
         if self.spat is None:
             return False
-        if cause in (Cause.PREEMPT, Cause.FLASH, Cause.OVERRULED, Cause.SCHEDULED):
+        flash_due = cause is Cause.SCHEDULED and self._view.scheduled.objection == "flash"
+        if flash_due or cause in (Cause.PREEMPT, Cause.FLASH, Cause.OVERRULED):
             self.spat.promises.void()
         self.spat.promises.control = None
         return self.spat.promises.standing(self._now_s())

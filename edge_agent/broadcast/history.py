@@ -10,6 +10,7 @@ from typing import NamedTuple
 from corridor.plan import Sequence, barrier_groups
 from edge_agent.observations import ControllerSample
 
+MAX_AGE_S = 0.3  # of a poll that is broadcast. CTI 4501 wants a change on the air within this.
 MAX_GAP_S = 3.0  # A longer break in polling may hide a whole yellow.
 _PROMPT_S = 0.25  # A poll that took longer was repeated, or came in parts, and its instant is vague.
 _SHARP_S = 0.21  # Between polls this close, the middle is within a mark's tolerance of the truth.

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from corridor.plan import Phase, barrier_groups, mask_members, phase_mask
-from edge_agent.broadcast.history import Colour, History
+from edge_agent.broadcast.history import MAX_AGE_S, Colour, History
 from edge_agent.controller.polling import PhaseCommands
 from edge_agent.delivery.free_pattern import FreePattern
 from edge_agent.observations import PhaseWishes
@@ -145,8 +145,9 @@ class Promises:
         return PhaseWishes(keep - end, frozenset(end), wishes.call | calls, wishes.omit - calls)
 
     def _fix(self, phases: tuple[int, ...], omitted: Iterable[int], now_s: float) -> None:
+        stale = now_s - self._history.poll.time_s > MAX_AGE_S  # Nothing is sent, then, before the next poll.
         times_s = [self.fixed[number].time_s for number in phases if number in self.fixed]
-        time_s = max(times_s, default=self._next_end_s(now_s))
+        time_s = max(times_s, default=self._next_end_s(now_s + stale * self._step_s))
         if time_s < now_s or any(self._free_s(number) > time_s for number in phases):
             return
         sample = self._history.sample

@@ -8,7 +8,7 @@ from corridor.plan import Phase, may_run_together, phase_windows
 from edge_agent.broadcast.confidence import Confidence, Source
 from edge_agent.broadcast.events import Events
 from edge_agent.broadcast.groups import SiteMap
-from edge_agent.broadcast.history import Colour, History, Poll
+from edge_agent.broadcast.history import MAX_AGE_S, Colour, History, Poll
 from edge_agent.broadcast.marks import LATE_S, Marks, phase_marks
 from edge_agent.broadcast.promises import Promises, longest_promise_s
 from edge_agent.controller.view import ControllerView
@@ -19,7 +19,6 @@ from protocols.j2735.spat import UNKNOWN_MARKS, Flag, Groups, write_spat
 from protocols.ntcip import objects as ntcip
 from protocols.ntcip.objects import ControlStatus
 
-MAX_AGE_S = 0.3  # CTI 4501 wants a change on the air within this.
 DISTRUST_S = 3600.0
 _MAX_AHEAD_S = 1200.0  # well within the half hour in which a mark has one meaning
 _MANUAL = (ControlStatus.MANUAL, ControlStatus.REMOTE_MANUAL, ControlStatus.LOCAL_MANUAL)

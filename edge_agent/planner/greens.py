@@ -50,6 +50,7 @@ class GreenPlanner:
         self._schedule: Schedule | None = None
         self._planned_for: tuple[set[int], set[int]] = set(), set()  # greens and calls
         self._replan_s, self._weighed = -math.inf, 0
+        self._hurry_s = math.inf  # when greens with notice must end, for a call that has waited too long
         self._unheard: set[int] = set()  # phases whose traffic no detector calls for
 
     def wishes(self, sample: ControllerSample, order: PlanOrder, look: Lookout, now_s: float) -> PhaseWishes:
@@ -70,16 +71,24 @@ class GreenPlanner:
         keep, end, schedule = set(watch.phases), set[int](), self._schedule
         late = bool(endings) and overdue(watch, self._wait_limit_s, now_s)
         look_now = functools.cache(lambda: look(1))
-        announce = []
+        announce, hurry_s, self._hurry_s = [], self._hurry_s, math.inf
         for ending in endings:
             noticed = terms.notice_for_s(ending.phases) > 0
             if noticed and (reason := terms.compel(ending)):
                 announce.append(ending.phases)
                 self.end_reasons = dict.fromkeys(ending.phases, reason) | self.end_reasons
                 continue
+            urgent = late
+            if noticed:  # The wait limit has allowed for the time that keeps the forecast true.
+                self._hurry_s = min(hurry_s, now_s + terms.steady_s(ending.phases) if late else math.inf)
+                urgent = self._hurry_s < now_s + terms.notice_for_s(ending.phases) + 0.5
             if not ending.at_barrier and ending.phases[1:] and self._free_in_s([ending], now_s) > 1e-3:
                 continue  # Nothing else would keep the one green until the other may end.
-            if reason := "a call has waited too long" if late else self._why_end(ending, order, look, now_s):
+            if (
+                reason := "a call has waited too long"
+                if urgent
+                else self._why_end(ending, order, look, now_s)
+            ):
                 if noticed:
                     announce.append(ending.phases)
                 else:
@@ -107,7 +116,7 @@ class GreenPlanner:
             ends_s = {n: schedule.time_s + schedule.yellows_s.get(n, 0.0) for n in greens}
         for ending in self._watch.endings(now_s):
             end_s = (min if schedule else max)(ends_s[number] for number in ending.phases)
-            end_s = max(end_s, *map(self._watch.earliest_end_s, ending.phases))
+            end_s = max(min(end_s, self._hurry_s), *map(self._watch.earliest_end_s, ending.phases))
             ends_s.update(dict.fromkeys(ending.phases, end_s))
         return ends_s
 

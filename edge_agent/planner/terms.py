@@ -16,8 +16,11 @@ from edge_agent.planner.lane_groups import GroupService
 from edge_agent.planner.phase_times import Rotation, Times
 from edge_agent.planner.rings import Ending
 
-STEADY_S = 11.0  # A forecast end that is this near is moved only for a gain.
-MOVE_VEH_S = 12.0  # the price of each second that it moves
+STEADY_S = (
+    11.5  # A green with notice ends no sooner, unless that was forecast, and a forecast this near is kept
+)
+LEEWAY_S = 2.0  # to within this much earlier, and is moved only for a gain:
+MOVE_VEH_S = 12.0  # this is the price of each second.
 _LATE_S, _LATE_SHARE = 2.5, 0.15  # A vehicle may well come this much later than expected.
 
 
@@ -41,9 +44,20 @@ class Terms(NamedTuple):
         """Greens that end together share the longest notice."""
         return max(self.notice_s.get(number, 0.0) for number in phases) if self.notice_s else 0.0
 
+    def steady_s(self, phases: Iterable[int]) -> float:
+        """The soonest end of these greens that would not take back a forecast."""
+        return max(
+            min(self.likely_s.get(number, math.inf), self.latest_s.get(number, math.inf), STEADY_S)
+            for number in phases
+            if number in self.notice_s
+        )
+
     def bounds_s(self, now_s: float) -> dict[int, tuple[float, float]]:
         """The instants between which each bound green ends."""
-        bounds_s = {n: (now_s + s, now_s + self.latest_s.get(n, math.inf)) for n, s in self.notice_s.items()}
+        bounds_s = {}
+        for number, notice_s in self.notice_s.items():
+            soonest_s = self.steady_s([number]) - LEEWAY_S * (self.likely_s.get(number, math.inf) < STEADY_S)
+            bounds_s[number] = now_s + max(notice_s, soonest_s), now_s + self.latest_s.get(number, math.inf)
         return bounds_s | {number: (now_s + end_s,) * 2 for number, end_s in self.fixed_s.items()}
 
     def compel(self, ending: Ending) -> str:
@@ -59,10 +73,9 @@ class Terms(NamedTuple):
         """For each schedule: forecasts that it would move, and the weighted arrivals' delay."""
         costs_veh_s = np.zeros(len(times.barriers_s), np.float32)
         for number in self.notice_s.keys() - self.fixed_s.keys():
-            yellows_s = times.yellows_s[:, 0][:, rotation.numbers[0] == number].sum(axis=1)
-            likely_s = self.likely_s.get(number, math.inf)
-            moved_s = np.abs(yellows_s - likely_s) if likely_s < STEADY_S else (STEADY_S - yellows_s).clip(0)
-            costs_veh_s += MOVE_VEH_S * moved_s
+            if (likely_s := self.likely_s.get(number, math.inf)) < STEADY_S:
+                yellows_s = times.yellows_s[:, 0][:, rotation.numbers[0] == number].sum(axis=1)
+                costs_veh_s += MOVE_VEH_S * np.abs(yellows_s - likely_s)
         for arrival in self.arrivals:
             at = next(at for at, row in enumerate(rotation.lanes) if row.group.id == arrival.group)
             costs_veh_s += arrival.weight * _delays_s(
