@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import ipaddress
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
@@ -92,14 +93,15 @@ class ForwardTable:
         cells: dict[int, Value] = {PAYLOAD: frame}
         if row not in self._made:
             await self._link.set([(_cell(ROW_STATUS, row), DESTROY)])
-            cells = {
+            row_cells: dict[int, Value] = {
                 PSID: bytes.fromhex(_KINDS[frame[1]][1]),
                 CHANNEL: settings.channel,
                 ENABLE: 1,
                 ROW_STATUS: CREATE,
                 PRIORITY: settings.priority,
                 OPTIONS: _SIGNED if settings.sign else _UNSECURED,
-            } | cells
+            }
+            cells = row_cells | cells
         self._made.discard(row)
         await self._link.set([(_cell(column, row), value) for column, value in cells.items()])
         self._made.add(row)
@@ -109,6 +111,10 @@ def _cell(column: int, row: int) -> Oid:
     return (*IMMEDIATE_FORWARD, column, row)
 
 
+async def _forward(transport: asyncio.DatagramTransport, settings: SendSettings, frame: bytes) -> None:
+    transport.sendto(forward_text(frame, settings))
+
+
 @contextlib.asynccontextmanager
 async def open_sender(settings: SendSettings, folder: Path) -> AsyncIterator[Send]:
     address = settings.host, settings.port or _PORTS[settings.protocol]
@@ -116,16 +122,13 @@ async def open_sender(settings: SendSettings, folder: Path) -> AsyncIterator[Sen
         try:
             if settings.user:
                 link = SnmpLink(*address, settings.user.read(folder), _TIMEOUT_S)
-                send = ForwardTable(await stack.enter_async_context(link), settings).send
+                send: Send = ForwardTable(await stack.enter_async_context(link), settings).send
             else:
                 transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
                     asyncio.DatagramProtocol, remote_addr=address
                 )
                 stack.callback(transport.close)
-
-                async def send(frame: bytes) -> None:  # type: ignore[misc]
-                    transport.sendto(forward_text(frame, settings))
-
+                send = functools.partial(_forward, transport, settings)
         except (OSError, LinkError) as error:
             raise InputError(f"[roadside.send]: cannot reach {settings.host}: {error}") from error
         yield send

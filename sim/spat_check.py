@@ -99,11 +99,11 @@ def _read(received_s: float, datagram: bytes) -> tuple[_Message, list[str]]:
         for event in group["state-time-speed"]:
             marks = event.get("timing", {})
             missing += [name for name in _NEEDED_MARKS if name not in marks]
-            times_s = (
+            min_s, max_s, likely_s = (
                 instant_s(marks.get(name, 36_000)) for name in ("minEndTime", "maxEndTime", "likelyTime")
             )
             events.setdefault(group["signalGroup"], []).append(
-                _Event(event["eventState"], *times_s, marks.get("confidence"))  # type: ignore[call-arg]
+                _Event(event["eventState"], min_s, max_s, likely_s, marks.get("confidence"))
             )
     faults = [f"{name} is missing" for name in missing[:1]]
     if abs(stamp_s - received_s) > STAMP_S:

@@ -185,8 +185,8 @@ class Broadcaster:
         return tuple(EdgeAlarm(kind=kind, text=text[:500]) for kind, text in self._alarms(self.steady()))
 
     def _alarms(self, now_s: float) -> Iterator[tuple[str, str]]:
-        for part in filter(None, (self.spat, self.priority)):
-            yield from part.alarms(now_s)
+        for part in (self.spat, self.priority):
+            yield from part.alarms(now_s) if part else ()
         if now_s - self._refused[1] < _ALARM_S:
             yield "roadside-refuses", f"The roadside unit did not take a message: {self._refused[0]}"
         if now_s - self._rival_s < _ALARM_S:

@@ -259,7 +259,7 @@ class Priority:
 def _answer(request: _Request) -> dict[str, Any]:
     """It echoes what the vehicle knows its request by. A value that is out of range is left out."""
     ask, asked = request.ask, request.ask.package["request"]
-    requester = {"id": dict([ask.sender]), "request": asked["requestID"], "sequenceNumber": ask.count}
+    requester = {"id": dict([ask.sender]), "request": asked["requestID"], "sequenceNumber": ask.sequence}
     times = {
         name: ask.package[name] for name, most in _ECHOED.items() if ask.package.get(name, most + 1) <= most
     }

@@ -36,7 +36,7 @@ class Ask(NamedTuple):
 
     sender: tuple[str, Any]
     role: str
-    count: int
+    sequence: int
     package: Mapping[str, Any]  # as it was sent
     fix: Fix | None
     arrival_s: float | None  # from now, by its own account

@@ -198,7 +198,10 @@ class Bench:
         if self._fault:
             await self._fault.step(time_s)
         if self.system:
-            await self.system.step(time_s, fixes, self.traffic.bus_routes() if self.spec.priority else {})
+            buses = (
+                self.traffic.bus_routes() if self.spec.priority and isinstance(self.traffic, Traffic) else {}
+            )
+            await self.system.step(time_s, fixes, buses)
             if time_s > self.scenario.measured_from_s:
                 self._read_queues(self.system, time_s)
         if self._pressure:

@@ -70,6 +70,8 @@ def run(
     corridor = load_corridor(corridor_file)
     if (spat or priority) and arm != "adaptive":
         raise InputError(f"{'--spat' if spat else '--priority'} applies only to --arm adaptive")
+    if buses and corridor.sumo:
+        raise InputError(f"--buses: {corridor_file} is an imported SUMO scenario, which has its own vehicles")
     if priority and not buses:
         raise InputError("--priority needs --buses, such as --buses 5")
     if scheme and arm != "adaptive":
