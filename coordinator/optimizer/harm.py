@@ -24,6 +24,7 @@ MOVEMENT_LOSS_S = 16.0  # the most that a lane group may be predicted to lose
 COUNTED_VPH = 20.0  # in a lighter lane group a mean delay says little
 PED_TOLERANCE = 0.02  # so that the agency's own cycle stays open
 LONG_PASSAGES_PER_H = 0.5  # the fewest more that count as more, at one signal
+GAIN_SHARE = 0.13  # of one street's gain in percent, that the other is to be predicted to gain too
 STRAIN_DOUBTS = 1.5  # standard deviations by which a flow is higher under strain
 SURE_SHARE, SURE_SHARE_IN_GAPS = 0.95, 0.72  # of a capacity; the second where left turns give way
 STRAIN_CHANCE = 0.4
@@ -94,9 +95,16 @@ def harm_price_veh(problem: Problem, rating: Rating[Term], agency: Rating[float]
     """It is 0 well inside every limit, and rises smoothly to a slope that no gain elsewhere can pay for."""
     price_veh: Number = route_price_veh(problem, rating.delays_s, agency.delays_s)
     steepness = max(problem.tuning.major_weight, problem.tuning.minor_weight)
-    for new_veh, old_veh in ((rating.major_veh, agency.major_veh), (rating.minor_veh, agency.minor_veh)):
-        over_veh = (new_veh - old_veh * (1 - _STREET_MARGIN)).excess(_STREET_MARGIN * old_veh + 1e-6)
-        price_veh = over_veh * _STREET_PRICE + price_veh
+    streets = (rating.major_veh, agency.major_veh), (rating.minor_veh, agency.minor_veh)
+    for (new_veh, old_veh), (other_veh, old_other_veh) in (streets, streets[::-1]):
+        if old_veh > 1e-6:
+            # What one street gains, the other pays for, and the model's error in that grows with it.
+            margin = ((old_other_veh - other_veh) / (old_other_veh + 1e-3)).excess(
+                0.05
+            ) * GAIN_SHARE + _STREET_MARGIN
+            price = _STREET_PRICE * min(max(0.5 + old_other_veh / old_veh / 2, 1.0), 4.0)
+            over_veh = (new_veh - (1 - margin) * old_veh).excess(_STREET_MARGIN * old_veh)
+            price_veh = over_veh * price + price_veh
     for key, flow_vps, need_vps in _counted(problem):
         limit_s = agency.delays_s[key] + MOVEMENT_LOSS_S - _MOVEMENT_MARGIN_S
         strain_s = _overflow_s(need_vps, rating.capacities_vps[key])

@@ -18,6 +18,10 @@ FORGETTING_S = 3600.0
 CAPACITY_RANGE = (0.6, 1.2)
 SATURATED_SHARE = 0.6  # of its greens end with a queue
 UNEXPLAINED_S = 10.0  # and its delay is this much above the prediction
+LEAST_DEGREE = 0.8  # of saturation, below which there is little overflow
+FULL_OVERFLOW_S = (
+    20.0  # the HCM's overflow delay in a full lane group with a capacity of one vehicle a second
+)
 HIDDEN_DEMAND = 1.05  # a saturated group's demand is at least this multiple of what it serves
 LEAST_CYCLES, LEAST_VEH = 1.8, 5.0  # that are gathered before anything is learned
 OVERSTATED = 1.5  # a prediction this many times the measured delay shows that a correction went too far
@@ -52,20 +56,27 @@ class Corrections:
                 self._gathered[key] = tally
                 continue
             factor = self.capacity_factors.get(key, 1.0) ** math.exp(-tally.observed_s / FORGETTING_S)
-            ratio = tally.served_veh / tally.observed_s / predicted.capacities_vps[key]
-            saturated = _saturated(tally, predicted.delays_s[key])
-            if saturated or ratio > 1:
-                factor *= ratio ** -math.expm1(-tally.observed_s / (LEARNING_S if saturated else RAISING_S))
+            capacity_vps = predicted.capacities_vps[key]
+            ratio = tally.served_veh / tally.observed_s / capacity_vps
+            degree = _saturation(tally, predicted.delays_s[key], capacity_vps)
+            if ratio > 1:
+                factor *= ratio ** -math.expm1(-tally.observed_s / RAISING_S)
+            elif degree:
+                factor *= min(ratio / degree, 1.0) ** -math.expm1(-tally.observed_s / LEARNING_S)
             elif factor < 1 and predicted.delays_s[key] * tally.served_veh > OVERSTATED * tally.delay_veh_s:
                 factor **= math.exp(-tally.observed_s / RAISING_S)
             self.capacity_factors[key] = min(max(factor, CAPACITY_RANGE[0]), CAPACITY_RANGE[1])
             served_vps = min(tally.served_veh / tally.observed_s, group.sat_flow_vph / 3600)
-            self._least_flows_vps[key] = HIDDEN_DEMAND * served_vps if saturated else 0.0
+            self._least_flows_vps[key] = HIDDEN_DEMAND * served_vps if degree == 1 else 0.0
 
 
-def _saturated(tally: Tally, predicted_s: float) -> bool:
-    return (
-        tally.served_veh > 0
-        and tally.uncleared >= SATURATED_SHARE * tally.greens
-        and tally.delay_veh_s > (predicted_s + UNEXPLAINED_S) * tally.served_veh
-    )
+def _saturation(tally: Tally, predicted_s: float, capacity_vps: float) -> float:
+    """About the degree of saturation that would explain the measured delay; 0 if the greens clear.
+
+    A small lane group has much overflow well before it is full, and a large one hardly any.
+    """
+    if tally.served_veh <= 0 or tally.uncleared < SATURATED_SHARE * tally.greens:
+        return 0.0
+    more_s = tally.delay_veh_s / tally.served_veh - predicted_s
+    full_s = FULL_OVERFLOW_S / math.sqrt(capacity_vps)
+    return min(LEAST_DEGREE + (1 - LEAST_DEGREE) * more_s / full_s, 1.0) if more_s > UNEXPLAINED_S else 0.0

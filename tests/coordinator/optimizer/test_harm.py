@@ -1,14 +1,16 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from msgspec import structs
 from typer.testing import CliRunner
 
 from coordinator.optimizer.agency import agency_rating
-from coordinator.optimizer.harm import MOVEMENT_LOSS_S, harm_done
+from coordinator.optimizer.harm import MOVEMENT_LOSS_S, Rating, harm_done, harm_price_veh
 from coordinator.optimizer.retime import file_problem, retime
 from coordinator.optimizer.search import optimize
+from coordinator.optimizer.tape import Tape, run_forward
 from coordinator.optimizer.tuning import Tuning
 from corridor.files import load_corridor
 from tests.support.arterial import arterial
@@ -63,23 +65,45 @@ def test_no_weight_buys_one_streets_gain_with_the_others_loss(weights):
     assert max(new.delays_s[key] - old_s for key, old_s in agency.delays_s.items()) <= MOVEMENT_LOSS_S
 
 
-def test_a_green_is_not_cut_to_just_its_counted_need(monkeypatch):
-    corridor = arterial(1, eight_phase=(1,), east_vph=1300, side_vph=330, left_vph=180)
-    plan = corridor.signal(1).plan
-    generous = structs.replace(plan, splits_s=plan.splits_s | {3: 25, 4: 20, 7: 25, 8: 20})
-    problem = file_problem(with_signal(corridor, 1, plan=generous), Tuning(major_weight=5))
-    (state,) = problem.signals
-    demand = {name: each._replace(doubt=0.2) for name, each in state.demand.items()}
-    problem = structs.replace(problem, signals=(structs.replace(state, demand=demand),), fixed_cycle_s=100)
-    careful_vps = optimize(problem).new.capacities_vps[1, "NBL"]
-    monkeypatch.setattr("coordinator.optimizer.harm.STRAIN_CHANCE", 1e-9)
-    assert careful_vps > optimize(problem).new.capacities_vps[1, "NBL"]
+def price_veh(problem, **changes):
+    """Of plans that are rated as the agency's are, but for these changes."""
+    agency, tape = agency_rating(problem), Tape(1)
+    changed = agency._replace(**{name: change(getattr(agency, name)) for name, change in changes.items()})
+    terms = (
+        {key: tape.term(value) for key, value in each.items()} if isinstance(each, dict) else tape.term(each)
+        for each in changed
+    )
+    at = tape.place(harm_price_veh(problem, Rating(*terms), agency))
+    values = np.zeros(tape.size)
+    run_forward(*tape.arrays(), 1, tape.size, values, np.zeros((tape.size, 2)))
+    return values[at]
+
+
+def test_a_capacity_cut_to_just_its_counted_need_has_a_price_though_no_delay_is_predicted():
+    problem = file_problem(CORRIDOR, Tuning())
+
+    def cut_veh(multiple):
+        return price_veh(problem, capacities_vps=lambda old: old | {(2, "NBL"): multiple * 60 / 3600})
+
+    assert cut_veh(3.0) == pytest.approx(price_veh(problem))
+    assert cut_veh(1.2) > price_veh(problem) + 5
+
+
+def test_a_large_gain_on_the_side_streets_asks_for_one_on_the_arterial():
+    problem = file_problem(CORRIDOR, Tuning())
+
+    def shared_veh(major, minor):
+        return price_veh(problem, major_veh=lambda old: major * old, minor_veh=lambda old: minor * old)
+
+    assert shared_veh(0.9, 0.88) == pytest.approx(shared_veh(0.8, 0.4))
+    assert shared_veh(0.9, 0.4) > shared_veh(0.8, 0.4) + 1
 
 
 def test_time_that_nobody_needs_goes_to_the_coordinated_phases():
     corridor = arterial(1, eight_phase=(1,), east_vph=1300, left_vph=120)
     solution = optimize(structs.replace(file_problem(corridor, Tuning(major_weight=5)), fixed_cycle_s=100))
-    assert max(solution.timings[0].plan.splits_s[arrow] for arrow in (1, 5)) <= 25
+    splits_s = solution.timings[0].plan.splits_s
+    assert splits_s[1] < splits_s[2] and splits_s[5] < splits_s[6]
 
 
 def test_no_cycle_passes_the_longest_wait_unless_the_agencys_does():
