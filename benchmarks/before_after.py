@@ -87,7 +87,7 @@ def _rows(name, treatment, pairs, period_minutes, seed):
     return rows
 
 
-def results(name="camelback", pairs=4, period_minutes=20, seed=1, treatments=("adaptive", "agency")):
+def results(name="camelback", pairs=4, period_minutes=20, seed=1, treatments=("agency", "adaptive")):
     rows = []
     for treatment in treatments:  # A process can hold only one simulation.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -115,7 +115,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--treatment", choices=("adaptive", "agency"), action="append")
     given = parser.parse_args()
-    treatments = given.treatment or ("adaptive", "agency")
+    treatments = given.treatment or ("agency", "adaptive")
     print(results(given.corridor, given.pairs, given.period_minutes, given.seed, treatments))
 
 

@@ -1,6 +1,8 @@
 """How long the console's pages take in Chromium, for a city with a month of history: python -m benchmarks.console"""
 
 import asyncio
+import operator
+import os
 import random
 import sqlite3
 import statistics
@@ -33,8 +35,9 @@ from tests.support.browser import open_browser
 METHOD = """The history is invented. Every signal has its hourly measures, a plan and an event every three hours,
 and two alarms a day. The corridor whose pages are opened also has a new plan for each signal every two minutes, a
 week of greens and a trial as long as the history. All edges keep reporting meanwhile. A page's time runs from the
-click until its data and charts are drawn, with Chromium on the same machine; the server's is that of the slowest
-request behind the page. The first chart after a login also waits for the chart library."""
+click until its data and charts are drawn, with Chromium on the same machine. Its work is the processor time of the
+coordinator and of the browser's main thread meanwhile, which other programs on the machine change far less. The map
+is the first chart after the login, so its first visit also loads the chart library."""
 DAY_S = 86_400
 OPENED = "load-1"
 # Each page's address, words that it shows only with its data, and how many charts it has.
@@ -51,15 +54,12 @@ PAGES = {
 }
 _TIME_A_PAGE = """
 const [address, words, charts, done] = arguments;
-performance.clearResourceTimings();
 const began = performance.now();
 addEventListener("hashchange", function look() {
   const page = document.querySelector("main");
   const drawn = page.querySelectorAll(".js-plotly-plot .modebar").length;
   if (!page.textContent.includes(words) || drawn < charts) return setTimeout(look, 10);
-  const requests = performance.getEntriesByType("resource").filter((each) => each.name.includes("/api/"));
-  const serverMs = Math.max(...requests.map((each) => each.responseStart - each.requestStart));
-  requestAnimationFrame(() => done([performance.now() - began, serverMs]));
+  requestAnimationFrame(() => done((performance.now() - began) / 1000));
 }, { once: true });
 location.hash = address;
 """
@@ -140,13 +140,23 @@ async def _keep_reporting(supervisor, controls):
 
 
 def _visit(port, visits):
-    times_ms = {name: [] for name in PAGES}
+    """For each page and visit: its time, the coordinator's work and the browser's."""
+
+    def work_s():
+        metrics = driver.execute_cdp_cmd("Performance.getMetrics", {})["metrics"]
+        return time.process_time(), next(each["value"] for each in metrics if each["name"] == "TaskDuration")
+
+    times_s = {name: [] for name in PAGES}
     with open_browser(f"http://127.0.0.1:{port}/#alarms") as browser:
         browser.log_in("viewer", "benchmark")
+        browser.sees("Lasted")
+        driver = browser.driver
+        driver.execute_cdp_cmd("Performance.enable", {"timeDomain": "threadTicks"})
         for _ in range(visits):
             for name, page in PAGES.items():
-                times_ms[name].append(browser.driver.execute_async_script(_TIME_A_PAGE, *page))
-    return times_ms
+                before_s, taken_s = work_s(), driver.execute_async_script(_TIME_A_PAGE, *page)
+                times_s[name].append((taken_s, *map(operator.sub, work_s(), before_s)))
+    return times_s
 
 
 async def _measure(folder, corridors, visits):
@@ -163,25 +173,28 @@ async def _measure(folder, corridors, visits):
                 reporting.cancel()
 
 
-def results(signals=1000, days=30, visits=4):
+def results(signals=1000, days=30, visits=3):
     quiet_logs()
     corridors = city(doubled(example_corridor()), signals)
     with tempfile.TemporaryDirectory() as name:
         path = Path(name) / "history.sqlite"
         _fill(path, corridors, days, int(time.time()))
-        size_mb, times_ms = path.stat().st_size / 1e6, asyncio.run(_measure(Path(name), corridors, visits))
+        size_mb, times_s = path.stat().st_size / 1e6, asyncio.run(_measure(Path(name), corridors, visits))
     rows = [
         (
             name,
-            f"{first[0] / 1000:.2f}",
-            f"{statistics.median(page_ms for page_ms, _ in later) / 1000:.2f}",
-            f"{max(server_ms for _, server_ms in (first, *later)) / 1000:.2f}",
+            *(
+                f"{first_s:.2f} / {statistics.mean(later_s):.2f}"
+                for first_s, *later_s in zip(*each, strict=True)
+            ),
         )
-        for name, (first, *later) in times_ms.items()
+        for name, each in times_s.items()
     ]
+    head = "Page", "Time, s", "Coordinator's work, s", "Browser's work, s"
     return (
-        f"{table(('Page', 'First visit, s', 'Later visits, median, s', 'Server, longest, s'), rows)}\n\n"
-        f"{signals:,} signals in {len(corridors)} corridors, with {days} days of history in {size_mb:,.0f} MB."
+        f"{table(head, rows)}\n\nEach cell has the first visit, and then the mean of the later ones. {signals:,} "
+        f"signals in {len(corridors)} corridors, with {days} days of history in {size_mb:,.0f} MB. The machine's load "
+        f"average was {os.getloadavg()[0]:.1f}, on {os.cpu_count()} cores."
     )
 
 

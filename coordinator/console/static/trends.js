@@ -31,6 +31,7 @@ export function trendsPage({ id, act }) {
       line: { color: COLOURS[place], dash: DASHES[place] }, marker: { symbol: SYMBOLS[place], size: 6 },
     });
     const xaxis = { type: "date", tickformat: chosen.by === "hour" ? "%b %e<br>%H:%M" : "%b %e" };
+    if (chosen.by !== "hour" && steps.length < 7) xaxis.dtick = 1000 * STEPS[chosen.by][1]; // or one day would get several ticks
     await Promise.all(CHARTS.map(([, unit, series], place) =>
       charts[place].draw(Object.entries(series).map(trace), { uirevision: query, xaxis, yaxis: { title: { text: unit } } })));
   }
