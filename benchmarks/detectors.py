@@ -22,7 +22,7 @@ is taken against the rate at which vehicles were generated, so it includes chanc
 
 SIGNALS = (99, 114)
 KINDS = ("dead", "stuck", "chatter", "absent")
-WARMUP_MINUTES, MINUTES = 5, 17
+WARMUP_MINUTES, MINUTES = 4, 12
 MIN_FLOW_VPH = 100
 
 

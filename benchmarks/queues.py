@@ -39,7 +39,7 @@ time."""
 OFFSET_S = 1.7
 AHEAD, MEAN = "With loops, 10%: the forecast from one cycle before", "Its rival: the mean of the run"
 OTHERS = "The mean of the run's other reds"
-WARMUP_MINUTES, MINUTES = 10, 20
+WARMUP_MINUTES, MINUTES = 6, 15
 FORECASTER, FLOW_COUNTER = "With loops, 10%", "As built, 10%"
 
 

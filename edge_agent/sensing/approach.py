@@ -10,8 +10,9 @@ The paper's regions, from the stop line back:
 
 import math
 from collections import deque
+from collections.abc import Sequence
 
-from corridor.model import Approach
+from corridor.model import Approach, Signal
 from edge_agent.sensing.counting import RowCounter, advance_loops
 from edge_agent.sensing.demand import Tally
 from edge_agent.sensing.detectors import DetectorBank
@@ -301,3 +302,19 @@ class ApproachModel:
         for queue in self.groups:
             queue.restart(now_s)
         self._served = [ServedCount(queue) for queue in self.groups]
+
+
+def rival_of(
+    queue: GroupQueue, model: ApproachModel, models: Sequence[ApproachModel], signal: Signal
+) -> GroupQueue | None:
+    """The through traffic that a turn from `model` must give way to, when it is not protected."""
+    movement = queue.group.main_movement
+    if movement.turn == "through" or not (movement.permitted_phases or movement.right_on_red):
+        return None
+    heading_deg = movement.exit_heading_deg if movement.turn == "right" else model.approach.heading_deg + 180
+    node = signal.node_of(model.approach)
+    for other in models:
+        aligned = abs((other.approach.heading_deg - heading_deg + 180) % 360 - 180) < 45
+        if aligned and other is not model and signal.node_of(other.approach) == node:
+            return next((each for each in other.groups if each.group.main_movement.turn == "through"), None)
+    return None

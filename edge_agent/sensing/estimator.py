@@ -14,7 +14,7 @@ from corridor.plan import phase_mask
 from edge_agent.observations import ControllerSample, Outlook
 from edge_agent.radio import Tracker
 from edge_agent.sensing import learned
-from edge_agent.sensing.approach import ApproachModel
+from edge_agent.sensing.approach import ApproachModel, rival_of
 from edge_agent.sensing.arrivals import ArrivalTable
 from edge_agent.sensing.clock import ClockOffset
 from edge_agent.sensing.connected import ConnectedVehicles
@@ -73,9 +73,8 @@ class TrafficEstimator:
                 link = owners[model.approach.from_node], signal.node_of(model.approach)
                 self._feeds.setdefault(link, []).append(model.feed)
         self.upstream_signals = tuple(sorted({source for source, _ in self._feeds} - {signal_id}))
-        for model in self._models:
-            for queue in model.groups:
-                queue.rival = self._rival(model, queue)
+        for model, queue in self._groups:
+            queue.rival = rival_of(queue, model, self._models, signal)
         # A cycle is counted from one end of the heaviest queue's green to the next.
         signalled = [queue for model in self._models for queue in model.groups if queue.group.served_by]
         heaviest = max(signalled, key=lambda queue: queue.group.volume_vph, default=None)
@@ -98,23 +97,6 @@ class TrafficEstimator:
         self._watched: set[GroupQueue] = set()  # those that have a source
         self._watched_all_cycle: set[GroupQueue] = set()
         self._review_detectors()
-
-    def _rival(self, model: ApproachModel, queue: GroupQueue) -> GroupQueue | None:
-        """The through traffic that a turn must give way to, when it is not protected."""
-        movement = queue.group.main_movement
-        if movement.turn == "through" or not (movement.permitted_phases or movement.right_on_red):
-            return None
-        heading_deg = (
-            movement.exit_heading_deg if movement.turn == "right" else model.approach.heading_deg + 180
-        )
-        node = self._signal.node_of(model.approach)
-        for other in self._models:
-            aligned = abs((other.approach.heading_deg - heading_deg + 180) % 360 - 180) < 45
-            if aligned and other is not model and self._signal.node_of(other.approach) == node:
-                return next(
-                    (each for each in other.groups if each.group.main_movement.turn == "through"), None
-                )
-        return None
 
     @property
     def counters(self) -> Counter[str]:

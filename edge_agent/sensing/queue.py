@@ -41,21 +41,12 @@ class GroupQueue:
     """`queue_veh` is the estimate; `step` moves it on by one second."""
 
     __slots__ = (
-        *(
-            "_balance_veh",
-            "_bank",
-            "_green",
-            "_recent_per_s",
-            "_recent_s",
-            "_served",
-            "_shown_s",
-            "_yellow_s",
-        ),
+        *("_balance_veh", "_bank", "_ended_green_s", "_green", "_recent_per_s", "_recent_s", "_served"),
+        *("_shown_s", "_yellow_s", "ended_s", "filling", "supposed_veh"),
         *("arrived_veh", "capacity_per_s", "cleared", "cleared_s", "departed_before_green_veh"),
         *("departed_veh", "failures", "flow_per_s", "flowing", "green_start_s", "greens_ended", "group"),
         *("held", "lanes", "leaving_veh", "line", "overflowed_s", "permitted", "protected", "queue_veh"),
         *("resting", "right_on_red", "rival", "sat_flow_per_s", "share", "storage_veh", "sums", "variance"),
-        *("_ended_green_s", "filling", "ended_s", "supposed_veh"),
     )
 
     def __init__(self, group: LaneGroup, bank: DetectorBank, storage_veh: float) -> None:
