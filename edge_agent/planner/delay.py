@@ -25,11 +25,12 @@ from edge_agent.planner.lane_groups import GroupService
 
 RIGHT_ON_RED_VPS = 0.05  # per lane
 NO_GAPS_VPS = 0.6  # of opposing flow. Below it the gaps follow a square, a little under the HCM's curve.
-SNEAKERS_VEH = 1.0  # permitted left turns that are sure to clear as a green ends
+GAP_USE = 0.55  # of the HCM's flow through gaps, which drivers on the bench fall well short of
+SNEAKERS_VEH = 0.4  # permitted left turns that are sure to clear as a green ends
 AGEING_S = 110.0  # a queue that has stood this long counts double, so that none is starved
 LEFT_BEHIND_S = 20.0  # for each vehicle that a green fails to serve, whatever its street
 LOST_TIME_SHARE = 1.0  # of the junction's waiting, for each second of green that such a vehicle will need
-CAUGHT_SHARE = 0.3  # of such vehicles on a fast approach, that are moving and in their dilemma zone
+CAUGHT_SHARE = 0.3  # of such vehicles that are moving and in their dilemma zone
 EMPTY_VEH = 1e-3
 
 _RUNNING_SUM = np.triu(np.ones((len(STEPS_S),) * 2, np.float32))
@@ -58,7 +59,9 @@ def _left_behind_s(row: GroupService, seen: Outlook, waiting_veh: float) -> floa
         return 0.0
     lost_time_s = LOST_TIME_SHARE * waiting_veh * 3600 / max(seen.sat_flow_vph, 1000.0)
     return (
-        LEFT_BEHIND_S * (1 + seen.waiting_s / AGEING_S) + lost_time_s + row.fast * CAUGHT_SHARE * CAUGHT_VEH_S
+        LEFT_BEHIND_S * (1 + seen.waiting_s / AGEING_S)
+        + lost_time_s
+        + row.dilemma * CAUGHT_SHARE * CAUGHT_VEH_S
     )
 
 
@@ -91,7 +94,7 @@ class QueueModel:
                 each.queue_veh,
                 each.sat_flow_vph / 3600,
                 RIGHT_ON_RED_VPS * row.group.lanes * row.right_on_red,
-                permitted_flow_vps(0.0) * row.group.lanes,
+                GAP_USE * permitted_flow_vps(0.0) * row.group.lanes,
                 weight * (1 + each.waiting_s / AGEING_S),
                 row.stop_s,
                 not row.group.served_by,

@@ -11,9 +11,9 @@ from edge_agent.planner.lane_groups import GroupService
 # The zone lies 2.5 to 5.5 s from the stop line. A yellow may begin up to a second after we decide on it, and a
 # vehicle's place is unsure by as much again. So its chance of being caught rises and falls between these times.
 ZONE_S = (2.2, 3.4, 6.2, 7.4)
-CAUGHT_VEH_S = 120.0  # the delay that is worth accepting to catch one vehicle fewer
+CAUGHT_VEH_S = 90.0  # the delay that is worth accepting to catch one vehicle fewer
 SHIFT_S = 3  # how far a force-off of the plan may move, either way, to catch fewer
-SHIFT_VEH_S = 6.0  # for each second that it moves
+SHIFT_VEH_S = 5.0  # for each second that it moves
 
 _SECONDS = np.arange(OUTLOOK_S, dtype=np.float32)
 # Row: the second in which a vehicle would reach the stop line. Column: the start of the yellow.
@@ -24,16 +24,18 @@ _IN_ZONE *= np.exp(-_SECONDS / DISCOUNT_S)
 def yellow_prices_veh_s(
     lanes: Sequence[GroupService], outlook: Mapping[str, Outlook], arrivals_veh: Floats
 ) -> dict[int, Floats]:
-    """For each phase with fast traffic, the price of beginning its yellow in each coming second."""
+    """For each phase with through traffic, the price of beginning its yellow in each coming second."""
     coming_veh: dict[int, Floats] = {}
     for row, expected_veh in zip(lanes, arrivals_veh, strict=True):
-        if row.fast:
+        if row.dilemma and row.own_phase:
             placed_veh = outlook[row.group.id].unimpeded_veh
             series_veh = expected_veh.copy()
             if near := len(placed_veh):  # Those that nothing has placed may be anywhere.
                 unplaced = max(1 - sum(placed_veh) / max(series_veh[:near].sum(), 1e-3), 0.0)
                 series_veh[:near] = unplaced * series_veh[:near] + np.array(placed_veh)
-            coming_veh[row.own_phase] = coming_veh.get(row.own_phase, np.float32(0)) + series_veh
+            coming_veh[row.own_phase] = (
+                coming_veh.get(row.own_phase, np.float32(0)) + row.dilemma * series_veh
+            )
     return {number: CAUGHT_VEH_S * series_veh @ _IN_ZONE for number, series_veh in coming_veh.items()}
 
 

@@ -198,9 +198,11 @@ class GreenPlanner:
         notice_s = self.terms.notice_for_s(ending.phases)
         due_in_s = max(self._clock.force_off_s(number) for number in ending.phases) - now_s - notice_s
         if self._schedule is None:
-            fast = [row for row in self._lanes if row.fast and row.own_phase in ending.phases]
-            if fast and due_in_s <= SHIFT_S + 0.5:
-                return "the plan's force-off" if safest_now(fast, look(OUTLOOK_S), due_in_s, notice_s) else ""
+            through = [row for row in self._lanes if row.dilemma and row.own_phase in ending.phases]
+            if through and due_in_s <= SHIFT_S + 0.5:
+                return (
+                    "the plan's force-off" if safest_now(through, look(OUTLOOK_S), due_in_s, notice_s) else ""
+                )
             return "the plan's force-off" if due_in_s <= 0.5 else ""
         if due_in_s > leeway_s + 0.5 and not set(ending.phases).isdisjoint(plan.coordinated_phases):
             return ""

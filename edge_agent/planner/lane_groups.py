@@ -6,6 +6,7 @@ from corridor.capacity import stop_loss_s
 from corridor.model import Approach, LaneGroup, Signal
 
 FAST_MPS = 15.7  # just above 35 mph
+SLOW_DILEMMA = 0.7  # Slower drivers have a zone too, though less is at stake.
 
 
 class GroupService(NamedTuple):
@@ -16,7 +17,7 @@ class GroupService(NamedTuple):
     opposing: tuple[str, ...]
     right_on_red: bool
     stop_s: float
-    fast: bool  # through traffic that has a dilemma zone
+    dilemma: float  # how much it matters that a yellow catches one of its drivers, from 0 to 1
 
     @property
     def own_phase(self) -> int:
@@ -33,10 +34,17 @@ def signal_lanes(signal: Signal) -> list[GroupService]:
         yielding = movement.permitted_phases if opposing and movement.turn in ("left", "u-turn") else ()
         protected = tuple(number for number in group.served_by if number not in yielding)
         on_red = movement.turn == "right" and movement.right_on_red
-        fast = movement.turn == "through" and approach.speed_mps > FAST_MPS
+        dilemma = (movement.turn == "through") * (1.0 if approach.speed_mps > FAST_MPS else SLOW_DILEMMA)
         rows.append(
             GroupService(
-                approach, group, protected, yielding, opposing, on_red, stop_loss_s(approach.speed_mps), fast
+                approach,
+                group,
+                protected,
+                yielding,
+                opposing,
+                on_red,
+                stop_loss_s(approach.speed_mps),
+                dilemma,
             )
         )
     return sorted(rows, key=lambda row: bool(row.yielding))

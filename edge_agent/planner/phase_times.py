@@ -27,7 +27,7 @@ SLACK_S = 3.5  # green beyond the expected queue, for a phase whose turn has not
 MAX_QUEUE_GREEN_S = 30.0
 CALL_LEAD_S = 4.0  # a call must be in by the yellow before
 RIGHT_ON_RED_CALLS = 0.5  # the rest are gone before their phase comes
-PEDESTRIAN_WEIGHT = 1.0  # a push-button call, in arterial vehicles
+PEDESTRIAN_WEIGHT = 3.0  # a push-button call, in arterial vehicles
 LONG_WAIT_S = 115.0  # a call that waits longer is charged by the square
 OMISSION_VEH_S = 8.0  # an arrow is left out only for a clear gain
 MAX_OMITTED_VEH = 3.0  # and never with a longer queue than this
@@ -59,6 +59,7 @@ class Rotation:
         self, stages: Sequence[Stage], first: int, count: int, lanes: Sequence[GroupService]
     ) -> None:
         self.stages = [stages[(first + step) % len(stages)] for step in range(count)]
+        self.round = len(stages)  # the step at which the first stage comes again
         rings = [ring for stage in stages for ring in stage]
         self.numbers = np.zeros((count, max(map(len, stages)), max(map(len, rings))), int)
         for step, stage in enumerate(self.stages):
@@ -185,10 +186,12 @@ class PhaseTimes:
             most_s = min(max(watch.latest_end_s(number, now_s) - now_s, least_s), _FOR_EVER_S)
             return _Service(1.0, least_s, phase.clearance_s, queue_s + loss_s, 0.0, loss_s, most_s=most_s)
         called = served_s is None and number in watch.called_since_s
-        walker = served_s is None and number in watch.ped_called_since_s
+        # A button that is pressed after the walk is answered only by the phase's next green.
+        next_walk = served_s is None or (number in watch.green_since_s and step == self._rotation.round)
+        walker = next_walk and number in watch.ped_called_since_s
         walk = 1.0 if walker or phase.ped_recall else -math.expm1(-phase.ped_calls_per_h / 3600 * since_s)
         chance = 1.0
-        if not called and phase.recall == "none":
+        if not (called or walker) and phase.recall == "none":
             chance = max(1 - math.exp(-coming_veh) * (1 - walk), _LEAST_CHANCE)
         return _Service(
             chance,
