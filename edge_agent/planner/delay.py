@@ -19,7 +19,7 @@ import numpy as np
 
 from corridor.capacity import permitted_flow_vps
 from edge_agent.observations import Outlook
-from edge_agent.planner.dilemma import CAUGHT_VEH_S
+from edge_agent.planner.dilemma import caught_price_veh_s
 from edge_agent.planner.horizon import DISCOUNTS, EDGES, STEPS_S, WAITS_S, Floats
 from edge_agent.planner.lane_groups import GroupService
 
@@ -30,7 +30,7 @@ SNEAKERS_VEH = 0.4  # permitted left turns that are sure to clear as a green end
 AGEING_S = 110.0  # a queue that has stood this long counts double, so that none is starved
 LEFT_BEHIND_S = 20.0  # for each vehicle that a green fails to serve, whatever its street
 LOST_TIME_SHARE = 1.0  # of the junction's waiting, for each second of green that such a vehicle will need
-CAUGHT_SHARE = 0.3  # of such vehicles that are moving and in their dilemma zone
+CAUGHT_SHARE = 0.15  # of such vehicles that are moving and in their dilemma zone
 EMPTY_VEH = 1e-3
 
 _RUNNING_SUM = np.triu(np.ones((len(STEPS_S),) * 2, np.float32))
@@ -61,7 +61,7 @@ def _left_behind_s(row: GroupService, seen: Outlook, waiting_veh: float) -> floa
     return (
         LEFT_BEHIND_S * (1 + seen.waiting_s / AGEING_S)
         + lost_time_s
-        + row.dilemma * CAUGHT_SHARE * CAUGHT_VEH_S
+        + row.dilemma * CAUGHT_SHARE * caught_price_veh_s(waiting_veh)
     )
 
 
@@ -81,6 +81,7 @@ class QueueModel:
         waiting_veh: float = 0.0,
     ) -> None:
         seen = [outlook[row.group.id] for row in lanes]
+        self.caught_veh_s = caught_price_veh_s(waiting_veh)
         self._free = sum(not row.yielding for row in lanes)
         self._opposing = np.array(
             [

@@ -11,9 +11,11 @@ from edge_agent.planner.lane_groups import GroupService
 # The zone lies 2.5 to 5.5 s from the stop line. A yellow may begin up to a second after we decide on it, and a
 # vehicle's place is unsure by as much again. So its chance of being caught rises and falls between these times.
 ZONE_S = (2.2, 3.4, 6.2, 7.4)
-CAUGHT_VEH_S = 90.0  # the delay that is worth accepting to catch one vehicle fewer
+# The delay that is worth accepting to catch one vehicle fewer: this much, and some seconds for everyone who waits.
+# A fixed price would never move a yellow at a busy junction, and would keep a quiet one's side street waiting.
+CAUGHT_VEH_S, CAUGHT_WAIT_S = 60.0, 5.0
 SHIFT_S = 3  # how far a force-off of the plan may move, either way, to catch fewer
-SHIFT_VEH_S = 5.0  # for each second that it moves
+SHIFT_VEH_S = 3.0  # for each second that it moves
 
 _SECONDS = np.arange(OUTLOOK_S, dtype=np.float32)
 # Row: the second in which a vehicle would reach the stop line. Column: the start of the yellow.
@@ -21,8 +23,12 @@ _IN_ZONE = np.interp(_SECONDS[:, None] + 0.5 - _SECONDS, ZONE_S, (0, 1, 1, 0)).a
 _IN_ZONE *= np.exp(-_SECONDS / DISCOUNT_S)
 
 
+def caught_price_veh_s(waiting_veh: float) -> float:
+    return CAUGHT_VEH_S + CAUGHT_WAIT_S * waiting_veh
+
+
 def yellow_prices_veh_s(
-    lanes: Sequence[GroupService], outlook: Mapping[str, Outlook], arrivals_veh: Floats
+    lanes: Sequence[GroupService], outlook: Mapping[str, Outlook], arrivals_veh: Floats, caught_veh_s: float
 ) -> dict[int, Floats]:
     """For each phase with through traffic, the price of beginning its yellow in each coming second."""
     coming_veh: dict[int, Floats] = {}
@@ -36,7 +42,7 @@ def yellow_prices_veh_s(
             coming_veh[row.own_phase] = (
                 coming_veh.get(row.own_phase, np.float32(0)) + row.dilemma * series_veh
             )
-    return {number: CAUGHT_VEH_S * series_veh @ _IN_ZONE for number, series_veh in coming_veh.items()}
+    return {number: caught_veh_s * series_veh @ _IN_ZONE for number, series_veh in coming_veh.items()}
 
 
 def safest_now(
@@ -51,6 +57,6 @@ def safest_now(
     arrivals_veh = np.array([outlook[row.group.id].arrivals_veh for row in lanes], np.float32)
     seconds = _SECONDS[: max(int(due_in_s + SHIFT_S + 0.5), 0) + 1]
     prices_veh_s = SHIFT_VEH_S * np.abs(seconds - due_in_s)
-    for series_veh_s in yellow_prices_veh_s(lanes, outlook, arrivals_veh).values():
+    for series_veh_s in yellow_prices_veh_s(lanes, outlook, arrivals_veh, CAUGHT_VEH_S).values():
         prices_veh_s += series_veh_s[round(notice_s) :][: len(seconds)]
     return not prices_veh_s.argmin()

@@ -18,6 +18,7 @@ import numpy as np
 
 from corridor.capacity import END_GAIN_S, START_LOSS_S
 from edge_agent.observations import Outlook
+from edge_agent.planner.delay import QueueModel
 from edge_agent.planner.dilemma import yellow_prices_veh_s
 from edge_agent.planner.horizon import DISCOUNT_S, EDGES_S, OUTLOOK_S, STEPS_S, Floats
 from edge_agent.planner.lane_groups import GroupService
@@ -107,15 +108,15 @@ class PhaseTimes:
         rotation: Rotation,
         watch: RingWatch,
         outlook: Mapping[str, Outlook],
-        arrivals_veh: Floats,
+        model: QueueModel,
         expected_s: Sequence[float],
         arrows: frozenset[int],
         now_s: float,
     ) -> None:
         self._rotation, self._watch, self._arrows, self._now_s = rotation, watch, arrows, now_s
         self._seen = [outlook[row.group.id] for row in rotation.lanes]
-        self._arrived_veh = arrivals_veh.cumsum(axis=1)
-        prices_veh_s = yellow_prices_veh_s(rotation.lanes, outlook, arrivals_veh)
+        self._arrived_veh = model.arrivals_veh.cumsum(axis=1)
+        prices_veh_s = yellow_prices_veh_s(rotation.lanes, outlook, model.arrivals_veh, model.caught_veh_s)
         self._yellow_prices_veh_s = np.zeros((rotation.numbers.max() + 1, OUTLOOK_S), np.float32)
         for number in prices_veh_s.keys() & rotation.rows.keys():
             self._yellow_prices_veh_s[number] = prices_veh_s[number]

@@ -122,7 +122,7 @@ class ScheduleSearch:
             expected_s.append(
                 barrier_s - now_s if barrier_s - now_s < TRUSTED_S else expected_s[-1] + length_s
             )
-        phase_times = PhaseTimes(rotation, watch, outlook, model.arrivals_veh, expected_s, arrows, now_s)
+        phase_times = PhaseTimes(rotation, watch, outlook, model, expected_s, arrows, now_s)
         barriers_s = np.array(expected_s, np.float32)
         for _ in range(ROUNDS):
             choices = self._variations(barriers_s, usual_s, phase_times.needs_s, now_s)

@@ -86,9 +86,8 @@ def test_any_choice_of_barriers_gives_times_that_the_rings_allow(seed, greens, c
     watch.observe(ControllerSample(0, phase_mask(greens), 0, calls), EIGHT_PHASE.plan.sequence, 0)
     rotation = Rotation(watch.stages, watch.stage(), 5, signal_lanes(EIGHT_PHASE))
     seen = outlook(EIGHT_PHASE, OUTLOOK_S, {row.group.id: chance.uniform(0, 9) for row in rotation.lanes})
-    turns = PhaseTimes(
-        rotation, watch, seen, np.zeros((8, OUTLOOK_S)), [20, 50, 80, 110, 140], frozenset({1, 3}), 0
-    )
+    model = QueueModel(rotation.lanes, seen, [1.0] * 8, np.zeros((8, len(STEPS_S)), np.float32))
+    turns = PhaseTimes(rotation, watch, seen, model, [20, 50, 80, 110, 140], frozenset({1, 3}), 0)
     times = turns.times(
         Choices(
             chance.uniform(-20, 150, (9, 5)),
