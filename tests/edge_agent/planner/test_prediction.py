@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 from corridor.capacity import stop_loss_s
 from corridor.plan import phase_mask
 from edge_agent.observations import ControllerSample
-from edge_agent.planner.delay import QueueModel
+from edge_agent.planner.delay import GAP_USE, QueueModel
 from edge_agent.planner.horizon import DISCOUNTS, EDGES, OUTLOOK_S, STEPS_S
 from edge_agent.planner.lane_groups import signal_lanes
 from edge_agent.planner.phase_times import Choices, PhaseTimes, Rotation
 from edge_agent.planner.rings import RingWatch
 from tests.support.arterial import arterial
+from tests.support.cabinet import with_phases
 from tests.support.junction import outlook, with_permitted_lefts
 
 TWO_PHASE = arterial(1, left_vph=0).signal(1)
@@ -59,7 +60,8 @@ def test_no_vehicle_is_lost_and_none_leaves_on_red(seed, from_s, green_s):
 def test_a_permitted_left_waits_for_the_opposing_queue():
     _, flows, names = served(EIGHT_PHASE, outlook(EIGHT_PHASE, OUTLOOK_S, {"WBT": 20, "EBL": 4, "WBL": 4}), 0)
     gone_s = {name: EDGES[1:][flows.queue_veh[names.index(name), 0] < 0.01][0] for name in ("WBL", "EBL")}
-    assert gone_s == {"WBL": 4 * 2.5, "EBL": 20 + 4 * 2.5}
+    turning_s = 4 * 2.5 / GAP_USE
+    assert gone_s == pytest.approx({"WBL": turning_s, "EBL": 20 + turning_s}, abs=2)  # a step
 
 
 @pytest.mark.parametrize("second", [3, 20, 50, 90])
@@ -104,3 +106,37 @@ def test_any_choice_of_barriers_gives_times_that_the_rings_allow(seed, greens, c
             assert cleared_s <= following_s + 1e-3
             if stage < 2:
                 assert times.yellows_s[at] - times.greens_s[at] >= phases[number].min_green_s - 1e-3
+
+
+def test_only_a_queue_that_its_green_leaves_behind_costs_more_at_a_busy_junction():
+    lanes = signal_lanes(TWO_PHASE)
+    seen = outlook(TWO_PHASE, OUTLOOK_S, {"NBT": 6}, {"NBT": lambda _: 0.1})
+    # One green clears the queue and ends within a step; the other cuts it.
+    green = np.array([np.clip((end_s - EDGES[:-1]) / STEPS_S, 0, 1) for end_s in (62, 4)], np.float32)
+
+    def costs_veh_s(waiting_veh):
+        model = QueueModel(lanes, seen, [1.0] * len(lanes), np.zeros((len(lanes), len(STEPS_S))), waiting_veh)
+        return model.costs_veh_s(model.run(np.repeat(green[None], len(lanes), axis=0), np.zeros(0)))
+
+    cleared, cut = costs_veh_s(50) - costs_veh_s(0)
+    assert cleared == pytest.approx(0, abs=0.1) and cut > 50
+
+
+def test_a_button_pressed_after_the_walk_costs_its_wait_for_the_next_green():
+    signal = with_phases(TWO_PHASE, (2,), walk_s=7, ped_clear_s=10)
+
+    def costs_veh_s(ped_calls):
+        watch = RingWatch(signal, {})
+        watch.observe(
+            ControllerSample(0, phase_mask([2]), 0, phase_mask([4]), ped_calls), signal.plan.sequence, 0
+        )
+        rotation, seen = Rotation(watch.stages, 0, 5, signal_lanes(signal)), outlook(signal, OUTLOOK_S)
+        model = QueueModel(rotation.lanes, seen, [1.0] * len(seen), np.zeros((len(seen), len(STEPS_S))))
+        barriers_s = np.array([[20, 40, 80, 100, 220], [50, 70, 100, 120, 220]], np.float32)
+        phase_times = PhaseTimes(rotation, watch, seen, model, barriers_s[0], frozenset(), 0)
+        return phase_times.costs_veh_s(
+            phase_times.times(Choices(barriers_s, np.zeros((2, 2, 1)), np.zeros((2, 1))))
+        )
+
+    sooner, later = costs_veh_s(phase_mask([2])) - costs_veh_s(0)
+    assert 40 < sooner < later

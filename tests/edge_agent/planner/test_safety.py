@@ -66,14 +66,14 @@ def test_no_call_waits_over_150_s_however_heavy_the_rest_and_however_long_the_ma
 
 
 @pytest.mark.parametrize(("scheme", "arrival_s"), [("cycle-free", 13.9), ("plan", 59.9)])
-@pytest.mark.parametrize(("speed_mps", "caught"), [(20, 0), (13, 1)])
-def test_above_35_mph_the_yellow_waits_until_the_dilemma_zone_is_empty(speed_mps, caught, scheme, arrival_s):
+@pytest.mark.parametrize(("speed_mps", "seen"), [(20, True), (13, True), (20, False)])
+def test_the_yellow_waits_for_a_driver_who_is_seen_in_the_dilemma_zone(speed_mps, seen, scheme, arrival_s):
     signal = TWO_PHASE.signal(1)
     approaches = tuple(structs.replace(each, speed_mps=speed_mps) for each in signal.approaches)
     junction = Junction(street_of(structs.replace(signal, approaches=approaches)), 1, scheme=scheme)
-    junction.queues_veh, junction.unimpeded_s = {"NBT": 3}, [arrival_s]
+    junction.queues_veh, junction.unimpeded_s = {"NBT": 3}, [arrival_s] * seen
     junction.live(70)
-    assert sum(2.5 <= time_s - junction.ends_s(2)[0] <= 5.5 for time_s in junction.unimpeded_s) == caught
+    assert (2.5 <= arrival_s - junction.ends_s(2)[0] <= 5.5) != seen
 
 
 @pytest.mark.parametrize(("display", "apart"), [("circular", False), ("flashing-arrow", True)])
