@@ -70,8 +70,8 @@ def piece(seeds, minutes, jobs):
     lists = " ".join(f"--signals {','.join(map(str, each))}" for each in PIECE)
     return (
         f"The piece has {len(corridor.signals)} signals (`{lists}`). Over {len(seeds)} seeds of {minutes} minutes, "
-        f"each after {WARMUP_MINUTES} of warm-up, total delay changes by **{total}**: {major} on the arterials and {minor} "
-        f"on the side streets. {f'There is harm: {harm}.' if harm else 'There is no harm.'}\n\n"
+        f"each after {WARMUP_MINUTES} of warm-up, total delay changes by **{total}**: {major} on the "
+        f"arterials and {minor} on the side streets. {f'There is harm: {harm}.' if harm else 'There is no harm.'}\n\n"
         + table(("End to end", "Vehicles", "Agency's plan, s", "`in-step`, s", "Change"), rows)
     )
 
