@@ -40,14 +40,14 @@ def tempe(arterials, name, controls=None):
     ).corridor
 
 
-def both_arms(corridor, seeds, minutes, jobs):
+def both_arms(corridor, seeds, minutes, jobs, before=None):
     scenarios = (
         Scenario(corridor=corridor, seed=seed, minutes=minutes, warmup_minutes=WARMUP_MINUTES)
         for seed in seeds
     )
     specs = [RunSpec(scenario=each).with_scheme("in-step") for each in scenarios]
-    found = run_many([*specs, *(spec.baseline() for spec in specs)], CACHE, jobs=jobs)
-    return found[len(specs) :], found[: len(specs)]
+    found = run_many([*specs, *(spec.baseline() for spec in specs if not before)], CACHE, jobs=jobs)
+    return before or found[len(specs) :], found[: len(specs)]
 
 
 def end_to_end(before, after, place, way):
@@ -78,9 +78,9 @@ def piece(seeds, minutes, jobs):
 
 def crossing(seeds, minutes, jobs):
     left = {signal: "agency" for signal in CROSSING[1] if signal not in CROSSING[0]}
-    rows = []
+    rows, before = [], None  # A pin changes nothing in the baseline.
     for name, controls in (("Timed by tscs", left), ("Pinned", left | {94: "pinned"})):
-        before, after = both_arms(tempe(CROSSING, "tempe-crossing", controls), seeds, minutes, jobs)
+        before, after = both_arms(tempe(CROSSING, "tempe-crossing", controls), seeds, minutes, jobs, before)
         times = (" to ".join(end_to_end(before, after, 1, way)[1:3]) for way in WAYS)
         rows.append((name, *times, changes(before, after)["total"].text("%", signed=True)))
     return (
@@ -112,5 +112,5 @@ def stage(repeats=3):
     )
 
 
-def results(seeds=(1, 2), minutes=20, jobs=None):
-    return "\n\n".join((piece(seeds, minutes, jobs), crossing(seeds[:1], 12, jobs), stage()))
+def results(seeds=(1, 2), minutes=12, jobs=1):
+    return "\n\n".join((piece(seeds, minutes, jobs), crossing(seeds[:1], minutes, jobs), stage()))

@@ -11,10 +11,8 @@ from corridor.model import Corridor
 from corridor.network import directions, lines
 
 TOLERANCE_S = 1.0
-_MARGIN = 0.15  # the share of the agency's delay over which the price rises
+_MARGIN = 0.08  # the share of the agency's delay over which the price rises
 _PRICE, _LOSS_FACTOR = 3.0, 6.0  # its slope for each vehicle; how much steeper it is for a loss
-_SAFE_SHARE = 0.7  # of the agency's delay; a route with less needs no help from the edges
-_MOST_WEIGHT = 3.0  # for a route with as much delay as under the agency's plan
 
 Key = tuple[int, str]
 
@@ -68,18 +66,3 @@ def slower_route(problem: Problem, delays_s: Mapping[Key, float], agency_s: Mapp
         if (loss_s := sum(delays_s[key] - agency_s[key] for key in keys)) > TOLERANCE_S:
             return f"{name}, would take {loss_s:.0f} s longer"
     return ""
-
-
-def route_weights(
-    problem: Problem, delays_s: Mapping[Key, float], agency_s: Mapping[Key, float]
-) -> dict[Key, float]:
-    """How much more an edge is to count each through lane group of a route that the plan gains little for.
-
-    An edge that trims its greens sees only its own junction. It would spend that small gain on the other streets.
-    """
-    weights: dict[Key, float] = {}
-    for _, keys, _ in _parts(problem):
-        share = sum(delays_s[key] for key in keys) / max(sum(agency_s[key] for key in keys), TOLERANCE_S)
-        if (need := min((share - _SAFE_SHARE) / (1 - _SAFE_SHARE), 1.0)) > 0:
-            weights |= dict.fromkeys(keys, round(1 + need * (_MOST_WEIGHT - 1), 1))
-    return weights

@@ -15,7 +15,7 @@ from coordinator.stages.decisions import Decision, OperatorOrders, SignalDecisio
 from coordinator.stages.flows import Demand
 from coordinator.stages.grouping import Grouping, summed
 from coordinator.stages.in_force import PlansInForce, running_plan
-from coordinator.stages.job import StageJob, StageResult, edge_guidance, group_weights
+from coordinator.stages.job import StageJob, StageResult, edge_guidance
 from coordinator.stages.priority import StreetPriority
 from coordinator.stages.schedule import OpenStage, next_stage
 from corridor.model import Corridor, Signal
@@ -340,7 +340,6 @@ class CorridorControl:
     ) -> list[Publication]:
         cycle_s = max(decision.after.plan.cycle_s for decision in signals)
         prices, agency_delays_s = edge_guidance(solved)
-        weights = group_weights(solved)
         if solved:
             trimmed = {i for i in agency_delays_s if self._controlled(i) and self._edge_ends_greens()}
             answers = {i: each for i, each in self._answers().items() if self.scheme_of(i) != "pattern"}
@@ -366,7 +365,6 @@ class CorridorControl:
                 scheme=self.scheme,
                 offset_price=prices.get(decision.signal),
                 agency_delays_s=agency_delays_s.get(decision.signal, {}),
-                group_weights=weights.get(decision.signal, {}),
             )
             if self._controlled(decision.signal):
                 self._plans.note_sent(order)

@@ -10,7 +10,6 @@ from msgspec import Struct, structs
 
 from coordinator.optimizer.problem import Problem
 from coordinator.optimizer.retime import file_problem
-from coordinator.optimizer.routes import route_weights
 from coordinator.optimizer.search import Solution, optimize
 from coordinator.optimizer.tuning import Tuning
 from corridor.model import FORMAT_VERSION, Approach, Corridor, LaneGroup, Movement, Signal
@@ -73,16 +72,6 @@ def edge_guidance(
         for (signal_id, group_id), delay_s in solution.agency.delays_s.items():
             agency_delays_s.setdefault(signal_id, {})[group_id] = round(min(max(delay_s, 0.0), MAX_AMOUNT), 1)
     return prices, agency_delays_s
-
-
-def group_weights(solved: list[tuple[Problem, Solution]]) -> dict[int, dict[str, float]]:
-    """By signal and lane group, for the arterials of a network."""
-    weights: dict[int, dict[str, float]] = {}
-    for problem, solution in reversed(solved):
-        found = route_weights(problem, solution.running.delays_s, solution.agency.delays_s)
-        for (signal_id, group_id), weight in found.items():
-            weights.setdefault(signal_id, {})[group_id] = weight
-    return weights
 
 
 @functools.cache

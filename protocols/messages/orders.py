@@ -51,8 +51,6 @@ class PlanOrder(Part, frozen=True, kw_only=True):
     offset_price: Amount | None = None
     # By lane group: the model's delay per vehicle under the agency's plan, at the present demand.
     agency_delays_s: Annotated[dict[Name, Amount], Meta(max_length=128)] = {}
-    # By lane group, in a network: a further weight for through traffic whose arterial has little gain to spare.
-    group_weights: Annotated[dict[Name, Annotated[float, Meta(gt=0, le=100)]], Meta(max_length=128)] = {}
 
     @property
     def chosen_scheme(self) -> Scheme:

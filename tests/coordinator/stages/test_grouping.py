@@ -49,10 +49,3 @@ def test_a_signal_with_no_edge_is_left_out_when_the_agency_runs_another_plan():
     street = street_of(changed(grid(1, 3, plan=on_cycle(60)), (13,), control="agency"))
     street.change(11, running=TimedPlan(plan=on_cycle(80), zero_s=START_S))
     assert 13 not in [state.signal.id for each in street.next_job().problems for state in each.signals]
-
-
-def test_edges_are_told_to_spare_only_the_arterials_that_gain_little():
-    street = street_of(grid(2, 2, spacing_m=420, plan=on_cycle(60)))
-    assert set(street.stage()[11].group_weights.values()) == {3.0}  # The agency's plan gains nothing.
-    assert street.run(300)[11].group_weights == {}
-    assert Street().stage()[1].group_weights == {}
