@@ -13,7 +13,8 @@ from protocols.messages import TimedPlan
 # A smaller predicted saving is within the noise of the forecast. A download also wears the controller.
 MARGIN = 0.005
 PATTERN_MARGIN = 0.015
-RETIMING_MARGIN = 0.03  # for a change of cycle or offsets, and for leaving the agency's plan
+RETIMING_MARGIN = 0.03  # for a change of cycle or offsets
+LEAVING_MARGIN = 0.045  # for leaving the agency's plan, where no edge will make up for an error of ours
 RETIMING_REST_S = 480.0  # just after one retiming the next must save three times that, falling over this time
 SMALL_SHIFT_S = 4.0  # a signal takes up a change this small within one cycle
 MIN_PATTERN_HOLD_S = 300.0
@@ -60,7 +61,8 @@ def judge(problem: Problem, solution: Solution, situation: Situation) -> Verdict
     if on_agency_plan:
         agency_veh = weighted_veh(problem, solution.agency)
         saving = 1 - solution.after_s * problem.flow_vps / agency_veh if agency_veh > 0 else 0.0
-        if not saving >= RETIMING_MARGIN * situation.caution:
+        trimmed = all(state.early_end or state.pinned for state in problem.signals)
+        if not saving >= (RETIMING_MARGIN if trimmed else LEAVING_MARGIN) * situation.caution:
             return Verdict("agency", f"{AGENCY_KEPT}: no other saves enough to pay for the change")
     else:
         saving = 1 - solution.after_s / solution.before_s if solution.before_s > 0 else 0.0

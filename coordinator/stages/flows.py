@@ -14,6 +14,7 @@ from coordinator.optimizer.problem import MOST_DOUBT, GroupDemand
 from corridor.model import Signal
 
 FIRST_CYCLES_S = 270.0  # counts over a shorter time do not move the average
+FILLING_S = 480.0  # for this much longer a fall counts only in part
 FIRST_MEMORY_S, MEMORY_S = 150.0, 720.0  # the average's memory grows from the first to the second
 LEVEL_RANGE = (0.9, 2.0)  # of the corridor's traffic now, as a multiple of its average
 CHANCE_PERIOD_S = 400.0  # a rise counts beyond one standard deviation of a count this long
@@ -53,8 +54,7 @@ class Flows:
             key, new = (signal.id, group.id), latest[group.id]
             flow_vps, doubt = self._averages.get(key, (group.volume_vph / 3600 or new.flow_vps, MOST_DOUBT))
             if grown_s >= 0:
-                flow_vps, doubt = (
-                    flow_vps + gain * (new.flow_vps - flow_vps),
-                    doubt + gain * (new.doubt - doubt),
-                )
+                trust = min(grown_s / FILLING_S, 1.0) if new.flow_vps < flow_vps else 1.0
+                flow_vps += gain * trust * (new.flow_vps - flow_vps)
+                doubt += gain * (new.doubt - doubt)
             self._averages[key] = flow_vps, doubt

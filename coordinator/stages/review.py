@@ -16,6 +16,9 @@ from coordinator.stages.measures import Tally
 from protocols.messages import TimedPlan
 
 SETTLING_S = 180.0  # what is measured this soon after a retiming shows the transition
+FIRST_FLOWS_S = (
+    480.0  # this soon after a start the flows are mostly the file's, so the agency's plan gets no score
+)
 MEMORY_S = 1800.0
 LEAST_TIME_S = 480.0  # measured, before a score counts
 LEAST_VEH = 60.0
@@ -62,6 +65,7 @@ class Withdrawal(NamedTuple):
 class Review:
     def __init__(self) -> None:
         self._agency = self._trial = self._earlier = _Trial(None, -math.inf)
+        self._first_s: float | None = None
         self._pause_s = PAUSE_S
         self._paused_s = -math.inf  # when the pause began
         self._withdrawn = 0
@@ -97,6 +101,9 @@ class Review:
         elapsed_s: float,
     ) -> None:
         """`tallies` are what is new, by signal and lane group."""
+        self._first_s = problem.now_s if self._first_s is None else self._first_s
+        if self._trial.since_s < self._first_s and 0 <= problem.now_s - self._first_s < FIRST_FLOWS_S:
+            return
         kept, all_sums = math.exp(-elapsed_s / MEMORY_S), self._trial.sums
         for kind, old in all_sums.items():
             all_sums[kind] = _Sums(**{name: kept * value for name, value in vars(old).items()})

@@ -1,7 +1,11 @@
 """What the coordinator makes of the edges' forecasts and measurements."""
 
 import pytest
+from msgspec import structs
 
+from coordinator.optimizer.search import optimize
+from coordinator.stages.measures import Tally
+from coordinator.stages.review import Review
 from protocols.messages.forecast import Measured
 from tests.support.street import START_S, Street
 
@@ -47,10 +51,10 @@ def test_traffic_that_nothing_sees_is_unknown_and_not_gone():
     street.report = lambda signal, group, _: blind.get(group.id, {})
     street.run(150)
     assert demand(street, 1, "SBT").flow_vps * 3600 == pytest.approx(150)  # too soon to say
-    street.run(700)
+    street.run(1000)
     assert demand(street, 1, "NBT").flow_vps * 3600 == pytest.approx(150, rel=0.05)
     assert demand(street, 1, "NBT").queue_veh == 0
-    assert demand(street, 1, "SBT").flow_vps * 3600 < 20
+    assert demand(street, 1, "SBT").flow_vps * 3600 < 35
 
 
 def test_a_rise_counts_at_once_a_fall_by_degrees_and_a_small_burst_hardly():
@@ -106,6 +110,22 @@ def test_a_plan_that_measures_well_stays():
     street.run(1200)
     assert {order.directive for orders in street.orders for order in orders.values()} == {"adaptive"}
     assert street.control.groups.strategy(1).review.caution == 1
+
+
+def test_what_the_agencys_plan_measured_in_the_first_minutes_is_no_standard():
+    street = Street(scheme="plan")
+    street.stage()
+    (problem,) = street.jobs[-1].problems
+    solution, review = optimize(problem), Review()
+    for turn in range(24):
+        if turn == 8:
+            review.begin({}, 60.0 * turn)
+        share = 0.4 if turn < 8 else 1.0  # The street was still filling.
+        tallies = {state.signal.id: {} for state in problem.signals}
+        for (signal_id, group_id), delay_s in solution.agency.delays_s.items():
+            tallies[signal_id][group_id] = Tally(timed_veh=10, timed_delay_veh_s=10 * share * delay_s)
+        review.observe(structs.replace(problem, now_s=60.0 * turn), solution, tallies, 70.0)
+    assert review.withdrawal(1440.0) is None
 
 
 def test_a_plan_that_measures_worse_is_withdrawn_and_tried_again_with_care():
