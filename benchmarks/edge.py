@@ -169,10 +169,10 @@ async def _start_edge(stack, folder, settings):
     return psutil.Process(process.pid)
 
 
-async def daemon(seconds, mode, settings):
+async def daemon(seconds, mode, settings, street=None):
     """BSMs and polls a second, the share of a core, and the memory."""
     bsm_port, health_port, fleet, modes = free_port(socket.SOCK_DGRAM), free_port(), Fleet(), []
-    street = Street(int(time.time()))
+    street = street or Street(int(time.time()))
     async with AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         broker = await stack.enter_async_context(Mosquitto())
@@ -186,7 +186,7 @@ async def daemon(seconds, mode, settings):
             stack,
             folder,
             f'corridor = "{EXAMPLE_FILE}"\nsignal = {SIGNAL}\ncontroller.port = {server.port}\n'
-            f'mqtt.port = {broker.port}\nroadside = {{ port = {bsm_port}, map_file = "map.hex" }}\n'
+            f'mqtt.port = {broker.port}\nroadside.port = {bsm_port}\nroadside.map_file = "map.hex"\n'
             f"control.sensing.radio.intersection_id = {MAP_ID}\nservice.port = {health_port}\n{settings}",
         )
 

@@ -40,6 +40,8 @@ SECTIONS = {
     "detectors": "detectors.results",
     "model": "model.results",
     "faults": "faults.results",
+    "spat": "spat.results",
+    "priority": "priority.results",
     "edge": "edge.results",
     "optimizer": "optimizer.results",
     "speed": "speed.results",

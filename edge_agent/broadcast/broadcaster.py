@@ -148,10 +148,11 @@ class Broadcaster:
         self._planner, self._clocks_differ = None, cause is Cause.CLOCKS_DIFFER
         if self.spat and sample and not planner:
             self.spat.forecast(None, self._shift_s, now_s)
-            self.on_news()
         if self.priority and (sample or cause is not Cause.ORDERED_ADAPTIVE):
             choosing = planner if planner and planner.schedule else None
             self.priority.review(choosing, self._view.unit.greens, self._shift_s, now_s)
+        if not (self.spat and planner):
+            self.on_news()
 
     async def force_off(self, mask: int, link: ControllerLink) -> None:
         """Send what `ends_due` gave, on each of several links: one packet must not decide a promise."""

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from corridor.plan import Phase
 from edge_agent.broadcast.confidence import CERTAIN
 from edge_agent.broadcast.groups import SignalGroup
-from edge_agent.broadcast.history import Colour
+from edge_agent.broadcast.history import MAX_AGE_S, Colour
 from edge_agent.broadcast.marks import Marks
 from protocols.j2735.spat import Event, State
 
+_UNSEEN_TENTHS = round(10 * MAX_AGE_S) + 1
 _YELLOWS = {State.PROTECTED_GREEN: State.PROTECTED_YELLOW, State.PERMISSIVE_GREEN: State.PERMISSIVE_YELLOW}
 _PROTECTED = {Colour.GREEN: State.PROTECTED_GREEN, Colour.YELLOW: State.PROTECTED_YELLOW}
 _PERMITTED = {Colour.GREEN: State.PERMISSIVE_GREEN, Colour.YELLOW: State.PERMISSIVE_YELLOW}
@@ -55,7 +56,7 @@ class Events:
         phase = phases.get(group.protected or group.permitted or 0)
         if phase is None or event.min_end is None or (group.protected and group.permitted):
             return (event,)
-        return event, _following(event, event.min_end, phase, group)
+        return event, _following(event, event.min_end, phase, group, now)
 
 
 def _event(state: State, marks: Marks | None, shift_s: float, now: int) -> Event:
@@ -80,12 +81,22 @@ def _narrowed(event: Event, before: Event) -> Event:
     return event._replace(min_end=least, max_end=most, likely=likely)
 
 
-def _following(event: Event, least: int, phase: Phase, group: SignalGroup) -> Event:
+def _following(event: Event, least: int, phase: Phase, group: SignalGroup, now: int) -> Event:
+    """A state whose minEndTime has come may have ended already, since the latest poll."""
     start = least if least == event.max_end else None
+    since = least - _UNSEEN_TENTHS if start is None and least <= now + 1 else least
+
+    def after(length_s: float) -> int:
+        return max(since + round(10 * length_s), least)
+
     if event.state in _YELLOWS:
-        length = round(10 * phase.yellow_s)
-        return Event(_YELLOWS[event.state], start, least + length, event.max_end and event.max_end + length)
+        return Event(
+            _YELLOWS[event.state],
+            start,
+            after(phase.yellow_s),
+            event.max_end and event.max_end + round(10 * phase.yellow_s),
+        )
     if event.state is State.RED:
         green = State.PROTECTED_GREEN if group.protected else State.PERMISSIVE_GREEN
-        return Event(green, start, least + round(10 * phase.min_green_s))
-    return Event(State.RED, start, least + round(10 * phase.red_s))
+        return Event(green, start, after(phase.min_green_s))
+    return Event(State.RED, start, after(phase.red_s))

@@ -30,6 +30,10 @@ class Poll(NamedTuple):
     time_s: float = -math.inf
     answered_s: float = -math.inf
 
+    def age_s(self, now_s: float) -> float:
+        """A controller may read its state as a request arrives, and only then be slow to answer."""
+        return now_s - max(self.asked_s, self.time_s - _PROMPT_S / 2)
+
 
 @dataclass(slots=True)
 class PhaseRecord:

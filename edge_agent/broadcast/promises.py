@@ -145,7 +145,7 @@ class Promises:
         return PhaseWishes(keep - end, frozenset(end), wishes.call | calls, wishes.omit - calls)
 
     def _fix(self, phases: tuple[int, ...], omitted: Iterable[int], now_s: float) -> None:
-        stale = now_s - self._history.poll.time_s > MAX_AGE_S  # Nothing is sent, then, before the next poll.
+        stale = self._history.poll.age_s(now_s) > MAX_AGE_S  # Nothing is sent, then, before the next poll.
         times_s = [self.fixed[number].time_s for number in phases if number in self.fixed]
         time_s = max(times_s, default=self._next_end_s(now_s + stale * self._step_s))
         if time_s < now_s or any(self._free_s(number) > time_s for number in phases):

@@ -148,7 +148,7 @@ class Spat:
 
     def frame(self, priority: bool, shift_s: float, now_s: float) -> bytes | None:
         """None while there is nothing true to say."""
-        intersection, age_s = self._site.intersection, now_s - self.history.poll.time_s
+        intersection, age_s = self._site.intersection, self.history.poll.age_s(now_s)
         if intersection is None or not self._site.groups or now_s < self.silent_until_s:
             return None
         if age_s > MAX_AGE_S:

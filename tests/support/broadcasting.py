@@ -18,6 +18,7 @@ from sim import maps, spat_check
 from sim.emulator import MemoryLink
 from sim.wiring import Actuation
 from tests.support.cabinet import CORRIDOR, EIGHT_PHASE, MIDNIGHT_S, Roadside
+from tests.support.messages import sample_rows
 
 
 @functools.cache
@@ -160,3 +161,12 @@ class Broadcasting(Roadside):
     @property
     def last_spat(self):
         return decoded(self.spats[-1][1])["intersections"][0]
+
+
+def real_map(intersection):
+    rows = (row for row in sample_rows("map") if row["origin"] == "deployed")
+    return next(
+        bytes.fromhex(row["hex"])
+        for row in rows
+        if row["expected"]["intersections"][0]["id"]["id"] == intersection
+    )
