@@ -187,10 +187,9 @@ def test_after_sigkill_under_a_central_system_every_phase_is_served_within_one_r
 
 
 def test_a_kill_in_the_middle_of_a_download_is_mended_by_the_next_start(tmp_path, stack):
-    (tmp_path / "slow.toml").write_text(
-        'transaction_required = true\nlatency_s = 0.05\ntakes_effect = "at-once"\n'
-    )
-    tree = Tree(tmp_path, stack, "pattern", "--options", tmp_path / "slow.toml")
+    (tmp_path / "slow.toml").write_text("transaction_required = true\nlatency_s = 0.2\n")
+    # This delivery always begins with a download. For patterns, the coordinator may keep the agency's plan.
+    tree = Tree(tmp_path, stack, "phase-control", "--options", tmp_path / "slow.toml")
     tree.start_broker()
     tree.start_centre()
     edge = tree.start_edge()
@@ -200,7 +199,8 @@ def test_a_kill_in_the_middle_of_a_download_is_mended_by_the_next_start(tmp_path
     assert (tree.command(), number(tree.snmp_port, ntcip.COORD_PATTERN_STATUS)) == (0, 1)
     tree.start_edge()
     wait_for(lambda: tree.metric("tscs_edge_plans_confirmed_total"), 150)
-    assert number(tree.snmp_port, ntcip.COORD_PATTERN_STATUS) == tree.command() > 1
+    assert number(tree.snmp_port, ntcip.COORD_PATTERN_STATUS) == tree.command() == SPARE
+    assert number(tree.snmp_port, ntcip.DB_CREATE_TRANSACTION) == 1
 
 
 def test_real_messages_reach_the_daemon_and_atspm_reads_its_log(tmp_path, stack):
