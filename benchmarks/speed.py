@@ -107,7 +107,7 @@ def results(minutes=20):
     )
 
 
-def against(other):
+def against(other, minutes):
     """Each checkout reads a corridor file that it wrote, and has compiled its model before it is timed."""
     here, source = Path(__file__).resolve().parents[1], DATA / "corridors" / "tempe_citywide_am.csv"
     with tempfile.TemporaryDirectory() as folder:
@@ -116,7 +116,18 @@ def against(other):
             tscs, file = [sys.executable, "-m", "tscs"], f"{folder}/{place}.toml"
             where = {"cwd": root, "env": {**os.environ, "PYTHONPATH": str(root)}, "text": True}
             signals = ",".join(map(str, BENCHMARKS["mcclintock"][1]))
-            command = [*tscs, "sim", "run", file, "--jobs", "1", "--out", f"{folder}/{place}"]
+            command = [
+                *tscs,
+                "sim",
+                "run",
+                file,
+                "--minutes",
+                str(minutes),
+                "--jobs",
+                "1",
+                "--out",
+                f"{folder}/{place}",
+            ]
             for before in (["import-utdf", source, "--signals", signals, "-o", file], ["optimize", file]):
                 subprocess.run([*tscs, *before], capture_output=True, check=True, **where)
             if "--conditions" in subprocess.check_output([*command, "--help"], **where):
@@ -132,4 +143,4 @@ if __name__ == "__main__":
     parser.add_argument("--minutes", type=int, default=60)
     parser.add_argument("--against", type=Path, metavar="FOLDER")
     options = parser.parse_args()
-    print(against(options.against) if options.against else results(options.minutes))
+    print(against(options.against, options.minutes) if options.against else results(options.minutes))
