@@ -24,6 +24,14 @@ def _outcome(summary):
     return [
         ("Stages", f"{summary['stages']:,}"),
         ("Deadlines missed", summary["deadlines_missed"]),
+        (
+            "Corridors in which every signal had a plan",
+            f"{summary['corridors_served']} of {summary['corridors']}",
+        ),
+        (
+            "Forecasts that brought no plan",
+            f"{summary['forecasts_without_plan']:,} of {summary['forecasts']:,}",
+        ),
         ("Orders that expired before the next came", summary["orders_lapsed"]),
         ("Forecast to plan, median, s", f"{summary['plan_latency_median_s']:.2f}"),
         ("Forecast to plan, 99th percentile, s", f"{summary['plan_latency_p99_s']:.2f}"),

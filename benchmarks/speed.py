@@ -85,7 +85,7 @@ def tenfold(text):
     return "\n".join(lines)
 
 
-def results(minutes=20):
+def results(minutes=10):
     spec = RunSpec(
         scenario=Scenario(corridor=load_benchmark("mcclintock"), minutes=minutes, warmup_minutes=10)
     )

@@ -93,6 +93,7 @@ class StandIn:
             return
         message, now_s = messages.decode(publication), time.time()
         if isinstance(message, StageCall):
+            self.counters["unplanned"] += self._answered[0] not in (0, self.order and self.order.serial)
             self._following, self._answered = message.coordinator, (message.serial, time.monotonic())
             forecast = _FORECASTS.decode(self._latest("forecast", now_s))
             self._send_status(now_s)

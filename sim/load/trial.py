@@ -140,6 +140,7 @@ async def _hold(
             name: int(sums[f"tscs_coordinator_{name}_total"])
             for name in ("stages", "wide_searches", "deadlines_missed", "solves_failed", "bad_messages")
         },
+        "forecasts_without_plan": counts["unplanned"],
         "orders_lapsed": counts["lapses"] + sum(each.has_lapsed(now_s) for each in edges),
         "plan_latency_median_s": round(float(np.median(latencies_s)), 3),
         "plan_latency_p99_s": round(float(np.percentile(latencies_s, 99)), 3),

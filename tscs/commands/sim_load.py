@@ -9,7 +9,7 @@ import typer
 
 from protocols.messages import Scheme
 from tscs import bench
-from tscs.terminal import print_table, progress_bar
+from tscs.terminal import print_table, progress_bar, warn
 
 
 def load(
@@ -35,6 +35,10 @@ def load(
     with progress_bar("Loading") as progress:
         summary = asyncio.run(load_trial(trial, prepare(trial, out), out, progress))
     print_table(("Measure", "Value"), _rows(summary))
+    if summary["tls_connections"] < signals or summary["corridors_served"] < summary["corridors"]:
+        warn(
+            ["some edges were not connected or had no plan, so these figures are not those of the whole city"]
+        )
 
 
 def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, object]]:

@@ -76,7 +76,7 @@ def test_a_stand_in_keeps_the_recorded_pace_round_the_loop(edge):
     assert (edge.counters["discharges_sent"], edge.counters["statuses"]) == (10, 3)
 
 
-def test_an_order_that_runs_out_before_the_next_is_counted(edge):
+def test_an_order_that_runs_out_or_never_comes_is_counted(edge):
     for serial, expires_s in enumerate((1.0, 1e11, 1e11), start=1):
         both = {"corridor": "new", "coordinator": "main", "serial": serial, "time_s": 0.0, "stage": "major"}
         timing = TimedPlan(plan=SIGNAL.plan, zero_s=0)
@@ -85,7 +85,10 @@ def test_an_order_that_runs_out_before_the_next_is_counted(edge):
             edge.link.deliver(messages.encode(message))
     assert [each.serial for each in edge.link.sent if isinstance(each, Forecast)] == [1, 2, 3]
     assert (edge.link.sent[-1].confirmed_serial, edge.link.sent[-1].following) == (3, "main")
-    assert (edge.counters["lapses"], len(edge.latencies_s)) == (1, 3)
+    assert (edge.counters["lapses"], edge.counters["unplanned"], len(edge.latencies_s)) == (1, 0, 3)
+    for serial in (4, 5):
+        edge.link.deliver(messages.encode(StageCall(**both | {"serial": serial})))
+    assert edge.counters["unplanned"] == 1
 
 
 @given(st.sampled_from([0, 1, 127, 128, 16_383, 16_384]) | st.integers(0, 40_000), st.binary(max_size=3))
