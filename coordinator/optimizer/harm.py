@@ -51,7 +51,7 @@ class Rating(NamedTuple, Generic[Amount]):
     long_passages_per_h: Amount  # vehicles that lose more than LONGEST_WAIT_S at one signal
     dilemmas_per_h: Amount  # through vehicles in a dilemma zone at the start of yellow
 
-    def delay_s(self, problem: Problem) -> Amount:
+    def delay_s(self, problem: Problem) -> Amount:  # type: ignore[misc]  # mypy and a constrained generic tuple
         """Per vehicle per signal, with no weights."""
         return (self.major_veh + self.minor_veh) / max(problem.flow_vps, 1e-3)
 

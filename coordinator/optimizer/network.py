@@ -93,7 +93,7 @@ def fill_capacities(network: Network, values: Floats, capacities: Floats) -> Non
 
 
 @compiled
-def run_network(network: Network, values: Floats, state: State, links_only: bool) -> None:
+def run_network(network: Network, values: Floats, state: State, links_only: bool | np.bool_) -> None:
     """Write each lane group's mean queue and stops among the values, of which the first is the cycle.
 
     With `links_only` nothing but offsets has changed since the last run, so entering traffic is as it was.
@@ -156,7 +156,7 @@ def _group_adjoint(
         counts = cycle < cycles
         prices = (by_queue, by_stops, carried, 1 / cycles) if counts else (0.0, 0.0, carried, 0.0)
         greens, queue = (cycle, queues[cycle]) if counts else (EARLY, queues[WARM_UP])
-        sign = 1 if greens == LATE else -1
+        sign = 1.0 if greens == LATE else -1.0
         scale = 1 + sign * values[row[SWING_AT]]
         carried, by_scale = profiles.run_queue_adjoint(
             arrivals, scale, capacity[greens], queue, prices, departures, by_arrivals, work[greens]

@@ -74,7 +74,7 @@ class Newton:
         if free[0] == 0:  # The cycle touches every signal, so only its own probe gives its row.
             found[0] = found[:, 0]
         found = _convex((found + found.T) / 2, gradient[free] * units)
-        hessian = np.eye(model.size) * found.diagonal().max()
+        hessian: Floats = np.eye(model.size) * found.diagonal().max()
         hessian[np.ix_(free, free)] = found
         return hessian * model.flow_vps
 
