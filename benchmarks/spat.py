@@ -53,6 +53,15 @@ def cells(results):
     )
 
 
+def listed(violations):
+    """The first few, so that a count above zero can be looked into."""
+    return "".join(f"\n\n- A violation: {text}" for text in violations[:3])
+
+
+def first_violations(results):
+    return [text for each in results for text in each.control.spat.first_violations]
+
+
 def confidence_table(results):
     tallies, rows = spat_check.combined(each.control.spat for each in results).confidence, []
     for low, high in CONFIDENCE_BANDS:
@@ -95,7 +104,7 @@ def corridors(names, seeds, minutes, warmup_minutes, jobs):
         f"{table(head, rows)}\n\n`cycle-free` under street conditions, with loops and 10% of vehicles "
         f"connected; seeds {', '.join(map(str, seeds))}; {minutes} minutes after {warmup_minutes} of warm-up. "
         f"The same runs show how far the confidence in `likelyTime` can be believed, for greens and reds.\n\n"
-        f"{confidence_table([each[2] for each in runs])}"
+        f"{confidence_table([each[2] for each in runs])}{listed(first_violations(each[2] for each in runs))}"
     )
 
 
@@ -106,10 +115,12 @@ def schemes_and_faults(seed, jobs):
     cases[f"`cycle-free`, under each of the {len(get_args(Fault))} faults"] = [
         structs.replace(spec, fault=fault) for fault in get_args(Fault)
     ]
-    rows = [(name, *cells(run_many(specs, CACHE, jobs=jobs))) for name, specs in cases.items()]
+    found = {name: run_many(specs, CACHE, jobs=jobs) for name, specs in cases.items()}
+    rows = [(name, *cells(each)) for name, each in found.items()]
     return (
         f"{table(('Scheme', *HEAD), rows)}\n\n"
         f"The example corridor's first two signals under street conditions; seed {seed}; 5 minutes after 2."
+        f"{listed(first_violations(each for runs in found.values() for each in runs))}"
     )
 
 
@@ -151,14 +162,12 @@ async def daemon(seconds):
         1000 * (t - cabinet.polls_s[bisect.bisect(cabinet.polls_s, t - REPLY_S) - 1]) for t in times_s
     )
     street = spat_check.Street(maps.heads(cabinet.signal), cabinet.changes, end_s)
-    violations = spat_check.check(cabinet.broadcasts, street).violations + len(
-        spat_check.rate_faults(times_s)
-    )
+    checked, rate_faults = spat_check.check(cabinet.broadcasts, street), spat_check.rate_faults(times_s)
     rows = {
         "BSMs a second": bsms,
         "Polls a second": polls,
         "SPaT messages a second": f"{len(times_s) / seconds:.1f}",
-        "Violations, with the rule on rate": violations,
+        "Violations, with the rule on rate": checked.violations + len(rate_faults),
         "Age of the state when sent: mean, median and greatest, ms": (
             f"{fmean(ages_ms):.0f}, {median(ages_ms):.0f}, {ages_ms[-1]:.0f}"
         ),
@@ -169,7 +178,7 @@ async def daemon(seconds):
         f"{table((f'The daemon in control, for {seconds} s', ''), rows.items())}\n\n"
         "It runs in real time as in [the edge's benchmark](#the-edge), with SPaT and priority on. Its controller "
         f"answers {1000 * REPLY_S:.0f} ms after it has read its state. The age counts from that reading until the "
-        "roadside unit has the message."
+        f"roadside unit has the message.{listed(rate_faults + checked.first_violations)}"
     )
 
 

@@ -10,13 +10,13 @@ Source = Literal["noticed", "green", "red", "plan-green", "plan-red"]
 
 WITHIN_S = 2.0  # A forecast has come true if the change is this near to it.
 HORIZONS_S = (3.0, 6.0, 11.0, 20.0, 40.0)  # the upper ends of all classes but the last
-# The shares that came true on the benchmark corridors, with seeds from 101.
+# The shares that came true on Camelback, McClintock and Rural, with seed 101.
 PRIORS: dict[Source, tuple[float, ...]] = {
-    "noticed": (0.8, 0.8, 0.7, 0.3, 0.2, 0.1),
-    "green": (0.7, 0.6, 0.4, 0.3, 0.2, 0.1),
-    "red": (0.9, 0.8, 0.7, 0.5, 0.3, 0.1),
-    "plan-green": (0.8, 0.7, 0.6, 0.6, 0.6, 0.6),
-    "plan-red": (0.8, 0.6, 0.5, 0.4, 0.3, 0.3),
+    "noticed": (0.95, 0.45, 0.86, 0.67, 0.36, 0.09),
+    "green": (0.94, 0.82, 0.66, 0.52, 0.36, 0.02),
+    "red": (0.99, 0.99, 0.89, 0.75, 0.42, 0.14),
+    "plan-green": (0.8, 0.83, 0.78, 0.79, 0.67, 0.31),
+    "plan-red": (0.64, 0.71, 0.63, 0.62, 0.51, 0.42),
 }
 _PRIOR_FORECASTS = 60.0  # Those of one green err together, so this is about ten greens.
 _MOST_FORECASTS = 1500.0  # beyond which the oldest fade
