@@ -38,10 +38,8 @@ class Layout:
         minimums_s = minimum_splits_s(self.phases, signal.plan)
         self.lows_s = {phase: max(low_s, now_s[phase] - max_step_s) for phase, low_s in minimums_s.items()}
         self.highs_s = {phase: max(low_s, now_s[phase] + max_step_s) for phase, low_s in minimums_s.items()}
-        for phase, green_s in state.max_greens_s.items():
-            if phase in self.phases:
-                usable_s = math.ceil(green_s + self.phases[phase].clearance_s)
-                self.highs_s[phase] = max(self.lows_s[phase], min(self.highs_s[phase], usable_s))
+        for phase, usable_s in self._usable_splits_s(state.max_greens_s).items():
+            self.highs_s[phase] = min(self.highs_s[phase], usable_s)
         self._group_lows_s = [max(_total(ring, self.lows_s) for ring in rings) for rings in self.groups]
         self._group_highs_s = [
             max(low_s, min(_total(ring, self.highs_s) for ring in rings))
@@ -49,6 +47,21 @@ class Layout:
         ]
         self.min_cycle_s = sum(self._group_lows_s)
         self.max_cycle_s = min(sum(self._group_highs_s), MAX_CYCLE_S)
+
+    def _usable_splits_s(self, max_greens_s: Mapping[int, float]) -> dict[int, int]:
+        """The longest splits that the maximum greens allow. A ring that is done waits at the barrier for the other."""
+        usable_s = {
+            number: max(
+                self.lows_s[number], math.ceil(max_greens_s.get(number, MAX_CYCLE_S) + phase.clearance_s)
+            )
+            for number, phase in self.phases.items()
+            if number in self.lows_s
+        }
+        for rings in self.groups:
+            longest_s = max(_total(ring, usable_s) for ring in rings)
+            for ring in rings:
+                usable_s[ring[-1]] += longest_s - _total(ring, usable_s)
+        return usable_s
 
     def longest_possible_s(self, phase: int) -> int:
         """The phase's split on the longest cycle, if every other phase had its minimum."""

@@ -4,6 +4,7 @@ import math
 import pytest
 from msgspec import structs
 
+from coordinator.optimizer.layout import Layout
 from coordinator.optimizer.retime import file_problem
 from coordinator.optimizer.search import optimize
 from coordinator.optimizer.sequences import lead_lag_choices
@@ -82,6 +83,15 @@ def test_step_limits_hold():
         old_yield_s = 1000 + signal.plan.splits_s[2]
         new_yield_s = timing.zero_s + phase_windows(timing.plan, signal.phase_table())[2].end_s
         assert abs(math.remainder(new_yield_s - old_yield_s, plans[0].cycle_s)) <= 5.5
+
+
+def test_one_rings_maximum_greens_do_not_cut_the_other_ring_short():
+    (state,) = file_problem(arterial(1, eight_phase=(1,)), Tuning()).signals
+    greens_s = {1: 10, 2: 35, 3: 6, 4: 8, 5: 10, 6: 35, 7: 10, 8: 25}
+    layout = Layout(structs.replace(state, max_greens_s=greens_s), DUAL_RING, 30)
+    assert layout.max_cycle_s == 100
+    splits_s = layout.whole_plan(100, 0.0, layout.fractions(state.signal.plan.splits_s)).splits_s
+    assert (splits_s[7], splits_s[8]) == (15, 30)
 
 
 def test_minimum_splits_outrank_the_cycle_range():
