@@ -32,6 +32,8 @@ SECTIONS = {
     "unseen": "delay.unseen",
     "demand": "delay.changing_demand",
     "rivals": "delay.rivals",
+    "scenarios": "scenarios.cologne",
+    "scenarios-us82": "scenarios.us82",
     "holds": "delay.holds",
     "grid": "grid.results",
     "paper": "paper.results",

@@ -59,7 +59,9 @@ class _Junction:
         return time_s - self._since_s[number] >= self._phases[number].min_green_s
 
     def choose(self, lanes: list[Lane], time_s: int) -> None:
-        scores = {stage: sum(_score(lane, weights) for lane in lanes) for stage, weights in self._weights.items()}
+        scores = {
+            stage: sum(_score(lane, weights) for lane in lanes) for stage, weights in self._weights.items()
+        }
         if time_s - self._changed_s > LONGEST_S:  # Those that it serves may be unable to move.
             scores[self._stage] = 0.0
         best = max(scores, key=lambda stage: (scores[stage], (stage & self._stage).bit_count()))
@@ -119,4 +121,6 @@ class StageChoice:
     def _standing_veh(self, lane: str) -> int:
         """Within the same reach beyond the junction."""
         vehicle, names = libsumo.vehicle, libsumo.lane.getLastStepVehicleIDs(lane)
-        return sum(vehicle.getLanePosition(n) <= self._rule.reach_m and vehicle.getSpeed(n) < 0.1 for n in names)
+        return sum(
+            vehicle.getLanePosition(n) <= self._rule.reach_m and vehicle.getSpeed(n) < 0.1 for n in names
+        )

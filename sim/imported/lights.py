@@ -50,7 +50,11 @@ class Lights:
             self.clearing(number, yellow, time_s - began_s, following[0] if following else None)
             for (number, yellow), began_s in self._began_s.items()
         ]
-        return self._combined(self._greens(shown.green) + clearing)
+        greens = self._greens(shown.green)
+        for number, _ in ending:  # An arrow clears before its turn is permitted.
+            pairs = (zip(each, self._heads[number].green, strict=True) for each in greens)
+            greens = ["".join("r" if now + was == "gG" else now for now, was in pair) for pair in list(pairs)]
+        return self._combined(greens + clearing)
 
     def _greens(self, mask: int) -> list[str]:
         return [self._heads[number].green for number in mask_members(mask)]

@@ -22,7 +22,9 @@ _HALTED_MPS = 0.1
 class LaneWatch:
     """The vehicles that near one lane's stop line, each with how far its front is from it."""
 
-    def __init__(self, stretches: Sequence[Stretch], speed_mps: float) -> None:
+    def __init__(self, stretches: Sequence[Stretch], speed_mps: float, sampled_s: float = 0.0) -> None:
+        """With `sampled_s`, a zone is off from the last step of that length at which it held a vehicle."""
+        self._sampled_s = sampled_s
         self._all, self._lead_m = stretches, _FASTEST * speed_mps
         self._zones: list[tuple[float, float, Zone]] = []
         self._backs_m: dict[str, float] = {}
@@ -77,6 +79,16 @@ class LaneWatch:
                     crossings += _crossings(
                         name, name in zone.over, (was_m, back_m), (far_m, clear_m), time_s
                     )
+            if crossings and (step_s := self._sampled_s):
+                begun = {name for _, name, entering in crossings if entering}
+                crossings = [
+                    (
+                        at_s if name in begun else time_s - step_s * ((time_s - at_s) // step_s + 1),
+                        name,
+                        entering,
+                    )
+                    for at_s, name, entering in crossings
+                ]
             if crossings or zone.unsettled:
                 found += zone.step(time_s, sorted(crossings))
         return found

@@ -62,6 +62,7 @@ class ImportedTraffic:
         network = Network(config.network)
         if fault := next(_mismatches(corridor, config, network), ""):
             raise InputError(f"{self._path}: {fault}; import the scenario again")
+        self._step_s = config.seconds("step-length", 1.0)
         self._ahead_s = scenario.start_s + scenario.lead_s - source.begin_s  # of SUMO's clock
         self.roads = [
             Road(signal, each, signal.node_of(each), approach_lanes(each), [])
@@ -93,10 +94,12 @@ class ImportedTraffic:
 
     def _lanes_of(self, road: Road, network: Network, unread: Container[tuple[int, int]]) -> Iterator[_Lane]:
         signal, approach, scenario = road.signal, road.approach, self._scenario
+        # A NEMA program, whose heads have no intervals, reads its zones only at SUMO's steps.
+        sampled_s = 0.0 if signal.sumo and any(head.yellow for head in signal.sumo.heads) else self._step_s
         for group in approach.lane_groups:
             main, results = group.main_movement, [t.result for t in self.turns if t.group is group]
             for place, lane in enumerate(group.sumo_lanes):
-                watch = LaneWatch(network.stretches(lane, approach.sumo_edges), approach.speed_mps)
+                watch = LaneWatch(network.stretches(lane, approach.sumo_edges), approach.speed_mps, sampled_s)
                 for each in group.detectors:
                     if each.lane == place and (signal.id, each.channel) not in unread:
                         watch.add(signal, group, each, scenario.imperfections, scenario.seed)
