@@ -192,6 +192,7 @@ class PhaseOption(IntFlag):
     MAX_RECALL = 1 << 7
     PED_RECALL = 1 << 8
     DUAL_ENTRY = 1 << 10
+    SIMULTANEOUS_GAP_DISABLE = 1 << 11
     REST_IN_WALK = 1 << 13
     CONDITIONAL_SERVICE = 1 << 14
 

@@ -204,6 +204,7 @@ class Database:
             options = 0
             if phase:
                 options = PhaseOption.ENABLED | PhaseOption.NON_LOCKING | _RECALLS[phase.recall]
+                options |= PhaseOption.SIMULTANEOUS_GAP_DISABLE * (not phase.simultaneous_gap)
                 options |= PhaseOption.DUAL_ENTRY * phase.dual_entry
             beside = bytes(
                 other

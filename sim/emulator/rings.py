@@ -41,6 +41,7 @@ class Inputs:
     ped_recall: int = 0
     rest_in_walk: int = 0
     dual_entry: int = 0
+    gaps_once: int = 0  # simultaneous gap is disabled
     max_inhibit: int = 0
     omit: int = 0
     ped_omit: int = 0
@@ -73,6 +74,7 @@ class Ring:
     walk_until: int = 0
     ped_until: int = 0
     max_from: int = NEVER
+    gapped: bool = False  # for good, in a phase of `gaps_once`
     force_off: float = math.inf  # a position of the cycle timer
     reason: Code = Code.GAP_OUT
 
@@ -227,6 +229,7 @@ class Rings:
             return
         ring.state, ring.phase, ring.bit, ring.next_phase = State.GREEN, number, 1 << (number - 1), 0
         ring.timing, ring.since, ring.max_from = self.timings[number], now, NEVER
+        ring.gapped = False
         ring.ahead = ring.ahead[ring.ahead.index(number) + 1 :]
         ring.force_off = self.timer.force_off(number, now) if self.timer else math.inf
         self._green |= ring.bit
@@ -292,7 +295,7 @@ class Rings:
 
     def _rest(self, ring: Ring, now: int) -> None:
         """Nobody can be served instead. If nobody waits at all, a pedestrian may have a new walk."""
-        ring.max_from = NEVER
+        ring.max_from, ring.gapped = NEVER, False
         if self.ped_calls & ring.bit and now >= ring.ped_until:
             waiting = (self.vehicle_calls | self.ped_calls) & ~self._green
             crossing = ring.timing.walk + ring.timing.ped_clear
@@ -316,7 +319,9 @@ class Rings:
         if not (timer and timer.coordinated & bit):
             if not inputs.max_inhibit & bit and ring.max_from + timing.max_green < end:
                 end, reason = ring.max_from + timing.max_green, Code.MAX_OUT
-            gap = self._rack.extended_until[ring.phase] + timing.passage
+            gap = now if ring.gapped else self._rack.extended_until[ring.phase] + timing.passage
+            if inputs.gaps_once & bit:
+                ring.gapped = not inputs.max_recall & bit and max(gap, ring.since + timing.min_green) <= now
             if not inputs.max_recall & bit and gap < end:
                 if gap <= now:
                     end, reason = gap, Code.GAP_OUT

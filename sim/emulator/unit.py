@@ -285,6 +285,7 @@ class Unit:
             options[PhaseOption.REST_IN_WALK],
             options[PhaseOption.DUAL_ENTRY],
         )
+        inputs.gaps_once = options[PhaseOption.SIMULTANEOUS_GAP_DISABLE]
         inputs.max_inhibit = of_rings(ntcip.RING_CONTROL_GROUP_MAX_INHIBIT) | -(mode == ntcip.MAX_INHIBIT)
         inputs.ring_force_off = of_rings(ntcip.RING_CONTROL_GROUP_FORCE_OFF)
         self._read_phase_controls()

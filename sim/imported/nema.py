@@ -53,6 +53,7 @@ def nema_timing(program: Program, warn: Warn) -> Timing:
             else "min"
             if number in numbers(program, "minRecall", _ALL_PHASES)
             else "none",
+            simultaneous_gap=False,
             dual_entry=number in ends,
             force_off="fixed" if program.flag("fixForceOff") else "floating",
         )

@@ -24,7 +24,7 @@ class LaneWatch:
 
     def __init__(self, stretches: Sequence[Stretch], speed_mps: float, sampled_s: float = 0.0) -> None:
         """With `sampled_s`, a zone is off from the last step of that length at which it held a vehicle."""
-        self._sampled_s = sampled_s
+        self._sampled_s, self._edge = sampled_s, stretches[0].lane.rpartition("_")[0]
         self._all, self._lead_m = stretches, _FASTEST * speed_mps
         self._zones: list[tuple[float, float, Zone]] = []
         self._backs_m: dict[str, float] = {}
@@ -66,7 +66,7 @@ class LaneWatch:
         for name, back_m in before_m.items():  # It may have crossed the line, with its rear still behind it.
             if name not in now_m and name in in_network and back_m > -vehicle.getLength(name):
                 beyond_m = back_m - max(vehicle.getSpeed(name), 0.0)
-                if beyond_m < 0.5:
+                if beyond_m < 0.5 and vehicle.getRoadID(name) != self._edge:  # or it has changed lane
                     now_m[name] = min(beyond_m, -0.01)
         self._backs_m, found = now_m, []
         for near_m, far_m, zone in self._zones:
