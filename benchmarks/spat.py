@@ -3,6 +3,8 @@
 import argparse
 import asyncio
 import bisect
+import socket
+import struct
 import time
 from statistics import fmean, median
 from typing import get_args
@@ -34,6 +36,7 @@ METHOD = """An arterial green's end is *certain* from the first message in which
 rise in total delay, in points of the baseline's delay. One run's delay varies by several points by chance alone, so
 read the cost from the last row, whose interval is over all the runs."""
 REPLY_S = 0.094
+SO_TIMESTAMP, TIMEVAL = 29, struct.Struct("@ll")  # of Linux
 HEAD = ("Messages", "Violations", "Arterial greens", "Certain 4 s ahead", "Error of `likelyTime`, s")
 CONFIDENCE_BANDS = ((0, 1), (2, 4), (5, 8), (9, 11), (12, 14), (15, 15))
 
@@ -109,7 +112,7 @@ def corridors(names, seeds, minutes, warmup_minutes, jobs):
 
 
 def schemes_and_faults(seed, jobs):
-    scenario = Scenario(corridor=shortened(example_corridor(), 2), seed=seed, minutes=5, warmup_minutes=2)
+    scenario = Scenario(corridor=shortened(example_corridor(), 3), seed=seed, minutes=4, warmup_minutes=2)
     spec = RunSpec(scenario=scenario, spat=True)
     cases = {f"`{scheme}`": [spec.with_scheme(scheme)] for scheme in get_args(Scheme)}
     cases[f"`cycle-free`, under each of the {len(get_args(Fault))} faults"] = [
@@ -119,12 +122,12 @@ def schemes_and_faults(seed, jobs):
     rows = [(name, *cells(each)) for name, each in found.items()]
     return (
         f"{table(('Scheme', *HEAD), rows)}\n\n"
-        f"The example corridor's first two signals under street conditions; seed {seed}; 5 minutes after 2."
+        f"The example corridor's first three signals under street conditions; seed {seed}; 4 minutes after 2."
         f"{listed(first_violations(each for runs in found.values() for each in runs))}"
     )
 
 
-class Cabinet(edge.Street, asyncio.DatagramProtocol):
+class Cabinet(edge.Street):
     """A slow controller that notes when it is polled and what it shows, and the roadside unit beside it."""
 
     def __init__(self, now_s):
@@ -141,20 +144,27 @@ class Cabinet(edge.Street, asyncio.DatagramProtocol):
 
         self.controller.get = noting
 
-    def datagram_received(self, data, _):
-        self.broadcasts.append((time.time(), data))
+    def receive(self, unit):
+        """The kernel notes the time, as this process may be busy sending BSMs."""
+        data, ((*_, stamp),), *_ = unit.recvmsg(4096, socket.CMSG_SPACE(TIMEVAL.size))
+        seconds, microseconds = TIMEVAL.unpack(stamp)
+        self.broadcasts.append((seconds + microseconds / 1e6, data))
 
 
 async def daemon(seconds):
     cabinet = Cabinet(int(time.time()))
-    unit, _ = await asyncio.get_running_loop().create_datagram_endpoint(lambda: cabinet, local_addr=(HOST, 0))
+    unit, loop = socket.socket(type=socket.SOCK_DGRAM), asyncio.get_running_loop()
+    unit.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMP, 1)
+    unit.bind((HOST, 0))
+    loop.add_reader(unit, cabinet.receive, unit)
     settings = (
-        f'{edge.IN_CONTROL}roadside.send = {{ host = "{HOST}", port = {unit.get_extra_info("sockname")[1]} }}\n'
+        f'{edge.IN_CONTROL}roadside.send = {{ host = "{HOST}", port = {unit.getsockname()[1]} }}\n'
         'control.priority.bus = ["EB", "WB"]\n[control.spat]\nregion = 1\ngroups.5.protected = 5\n'
     )
     try:
         bsms, polls, share, memory = await edge.daemon(seconds, "adaptive", settings, cabinet)
     finally:
+        loop.remove_reader(unit)
         unit.close()
     end_s = cabinet.broadcasts[-1][0]
     times_s = [time_s for time_s, _ in cabinet.broadcasts if time_s > end_s - seconds]
