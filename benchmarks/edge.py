@@ -85,7 +85,7 @@ class Fleet:
 def against_asn1tools():
     fleet, mapped = Fleet(), real_map()
     batches = {
-        "The real drive, as 84 vehicles": [(t / 10, list(fleet.messages(t))) for t in range(300)],
+        "The real drive, as 84 vehicles": [(t / 10, list(fleet.messages(t))) for t in range(150)],
         "Every envelope, mixed": [
             (t, [bytes.fromhex(r["hex"]) for r in rows("bsm") if r["kind"] == "BSM"]) for t in range(60)
         ],
@@ -259,7 +259,7 @@ def daemon_table(seconds, cases=CASES):
     )
 
 
-def results(seconds=40, hours=3):
+def results(seconds=30, hours=2):
     quiet_logs()
     head = (
         "From datagram to lane-matched position",
@@ -277,7 +277,7 @@ def results(seconds=40, hours=3):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=40, help="for which each daemon is measured")
+    parser.add_argument("--seconds", type=int, default=30, help="for which each daemon is measured")
     parser.add_argument("--hours", type=int, default=24, help="simulated, for the growth of memory")
     print(results(**vars(parser.parse_args())))
 
