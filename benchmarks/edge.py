@@ -186,6 +186,7 @@ async def daemon(seconds, mode, settings, street=None):
             stack,
             folder,
             f'corridor = "{EXAMPLE_FILE}"\nsignal = {SIGNAL}\ncontroller.port = {server.port}\n'
+            "controller.timeout_s = 2\n"  # The emulator shares this process, and a busy machine can stall it.
             f'mqtt.port = {broker.port}\nroadside.port = {bsm_port}\nroadside.map_file = "map.hex"\n'
             f"control.sensing.radio.intersection_id = {MAP_ID}\nservice.port = {health_port}\n{settings}",
         )
