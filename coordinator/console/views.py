@@ -164,7 +164,7 @@ def corridor_view(supervisor: Supervisor, name: str) -> Json:
     corridor, last = recorder.control.corridor, recorder.last
     arterials = [_arterial(recorder, line) for line in lines(corridor)]
     on_first = {row["id"]: row for each in reversed(arterials) for row in each["signals"]}
-    on_none = {"station_m": None, "forward_greens": [], "backward_greens": []}
+    on_none: Json = {"station_m": None, "forward_greens": [], "backward_greens": []}
     for signal, state in zip(corridor.signals, view["signals"], strict=True):
         timeline, status = recorder.timelines[signal.id], recorder.control.statuses.get(signal.id)
         state |= _queues(supervisor, name, signal) | {
