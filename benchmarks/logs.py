@@ -19,7 +19,8 @@ from protocols.eventlog.archives import MAX_BYTES
 METHOD = """Each log is made from the real one of two hours, at its size and at a tenth of that, in a temporary folder.
 In the first, the real log is repeated under other device ids. In the other two it is repeated in time, and the dense
 one also has each event on 19 other phases or channels, so that it spans less time. Times include the command's start.
-The peer is one pass of Python's `csv` module over the smaller file."""
+The peer is one pass of Python's `csv` module over the smaller file. Linux counts the benchmark's own peak of memory in
+that of each command it starts, so the figures for memory are upper bounds."""
 
 LOG, TABLE = (DATA / "corridors" / f"hires_1136_{name}.csv" for name in ("events", "detectors"))
 DEVICE = ",1136,"
