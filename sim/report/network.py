@@ -15,7 +15,6 @@ from sim.report.page import (
     columns,
     figure,
     legend,
-    percent,
     section,
     table,
     tag,
@@ -24,7 +23,7 @@ from sim.report.page import (
 from sim.traffic.measures import mean_delay_s
 
 Results = Sequence[RunResult]
-_WIDTH, _MOST_HEIGHT, _MARGIN = 520, 520, 46
+_WIDTH, _MOST_HEIGHT, _MARGIN = 560, 560, 76
 _STYLES = 8
 _CONTROLS = {"adaptive": "", "pinned": " (pinned)", "agency": " (agency)"}
 
@@ -97,8 +96,11 @@ def network_map(corridor: Corridor, changes: dict[int, Estimate]) -> Element:
     for signal in corridor.signals:
         (x, y), value = at[signal.id], changes[signal.id]
         colour = {"better": "green", "worse": "red"}.get(tone(value), "ink")
+        change_text = f"{round(value.mean):+}%".replace("-", "\N{MINUS SIGN}")
         title = tag("title", f"{signal.id} {signal.name}")
         svg.append(tag("circle", title, cx=x, cy=y, r=5, css=f"area {colour}"))
-        svg.append(tag("text", f"{signal.id}{_CONTROLS[signal.control]}", x=x, y=y - 9))
-        svg.append(tag("text", percent(value.mean), x=x, y=y + 18))
+        svg.append(
+            tag("text", f"{signal.id}{_CONTROLS[signal.control]}", x=x + 6, y=y - 7, text_anchor="start")
+        )
+        svg.append(tag("text", change_text, x=x + 6, y=y + 16, text_anchor="start"))
     return svg
