@@ -1,5 +1,8 @@
 """Writing a SPaT, and handing a message to a roadside unit."""
 
+import asyncio
+import contextlib
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -8,7 +11,11 @@ from protocols import j2735, rsu
 from protocols.j2735.spat import Event, State, time_stamp, write_spat
 from protocols.ntcip.settings import UserSettings
 from protocols.transport import LinkTimeoutError
+from sim.emulator import Controller
+from sim.emulator.server import SnmpServer
+from tests.support.cabinet import EIGHT_PHASE, MIDNIGHT_S
 from tests.support.messages import sample_rows
+from tests.support.waiting import PATIENCE_S
 
 TENTHS = st.none() | st.integers(0, 2 * 10**10)
 EVENTS = st.builds(
@@ -96,3 +103,21 @@ async def test_ntcip_1218_makes_a_row_once_and_again_after_a_failure():
     unit.answering = True
     await table.send(spat)
     assert unit.requests[-2:] == [{(5, 7): 6}, made]
+
+
+async def test_ntcip_1218_goes_by_snmpv3(tmp_path):
+    """The emulator's agent stands in for the unit's, and keeps what it is given."""
+    for name in ("auth", "privacy"):
+        (tmp_path / name).write_text(f"{name}-secret")
+    user, written = UserSettings(name="edge", auth_key_file="auth", privacy_key_file="privacy"), {}
+    unit = Controller(EIGHT_PHASE, MIDNIGHT_S)
+    unit.set = lambda pairs, _: written.update(pairs)
+    frame = write_spat(1, 3, 0, 0, MIDNIGHT_S, [(2, [Event(State.RED)])], 36_111)
+    async with SnmpServer(unit, user=user.read(tmp_path)) as server:
+        table = rsu.SendSettings(host="127.0.0.1", protocol="ntcip-1218", port=server.port, user=user)
+        async with rsu.open_sender(table, tmp_path) as send, asyncio.timeout(PATIENCE_S):
+            while frame not in written.values():  # The first sends may time out, while keys are made.
+                with contextlib.suppress(LinkTimeoutError):
+                    await send(frame)
+    assert written[(*rsu.IMMEDIATE_FORWARD, 8, 1)] == frame
+    assert written[(*rsu.IMMEDIATE_FORWARD, 2, 1)] == b"\x80\x02"

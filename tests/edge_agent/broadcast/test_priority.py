@@ -51,6 +51,11 @@ def log(site):
     return list({entry.number: entry for status in statuses for entry in status.requests}.values())
 
 
+async def until_the_arterial_turns_green(site):
+    assert await site.live(200, lambda: not site.controller.indications.green & 2)
+    assert await site.live(200, lambda: site.controller.indications.green & 2)
+
+
 async def drive(site, vehicle=1, back_m=200.0, limit_s=200):
     """A bus that waits at a red. Gives what it was told in each second, and whether its light was then green."""
     told = []
@@ -101,8 +106,8 @@ async def test_a_bus_waits_less_with_priority_and_is_granted_only_a_green_that_i
         site = await site_with_priority(control={"priority": PrioritySettings(bus=(allowed,))})
         told = []
         for vehicle in range(3):
+            await until_the_arterial_turns_green(site)
             told += await drive(site, vehicle)
-            await site.live(50)
         waits_s[allowed] = sum(step_m < 10 for *_, step_m in told)
         statuses = {status for status, *_ in told}
         assert statuses == ({"processing", "granted", "reserviceLocked"} if allowed == "NB" else {"rejected"})
@@ -110,7 +115,7 @@ async def test_a_bus_waits_less_with_priority_and_is_granted_only_a_green_that_i
             status == "granted" and following[2] < 10 for (status, *_), following in pairwise(told)
         )
         assert site.monitor.violations == []
-    assert waits_s["NB"] < waits_s["SB"]
+    assert waits_s["NB"] < 0.8 * waits_s["SB"]
 
 
 @pytest.mark.parametrize(
