@@ -20,7 +20,7 @@ import numpy as np
 from corridor.capacity import permitted_flow_vps
 from edge_agent.observations import Outlook
 from edge_agent.planner.dilemma import caught_price_veh_s
-from edge_agent.planner.horizon import DISCOUNTS, EDGES, STEPS_S, WAITS_S, Floats
+from edge_agent.planner.horizon import DISCOUNTS, EDGES, EDGES_S, STEPS_S, WAITS_S, Floats
 from edge_agent.planner.lane_groups import GroupService
 
 RIGHT_ON_RED_VPS = 0.05  # per lane
@@ -103,9 +103,9 @@ class QueueModel:
             )
             for row, each, weight in zip(lanes, seen, weights, strict=True)
         ]
-        self._queue_veh, sat_vps, red_vps, gaps_vps, weight, stop_s, self._unsignalled, behind_s = np.array(
-            facts, np.float32
-        ).T[:, :, None, None]
+        self._queue_veh, sat_vps, red_vps, gaps_vps, weight, stop_s, self._unsignalled, self._behind_s = (
+            np.array(facts, np.float32).T[:, :, None, None]
+        )
         self.arrivals_veh = np.array([each.arrivals_veh for each in seen], np.float32)
         self._arriving_veh = np.add.reduceat(self.arrivals_veh, EDGES[:-1], axis=1)[:, None]
         self._red_veh, self._green_veh = red_vps * STEPS_S, (sat_vps - red_vps) * STEPS_S
@@ -114,7 +114,6 @@ class QueueModel:
         self._prices_s = prices_s * DISCOUNTS
         self._waiting_s = weight[:, 0] * WAITS_S - self._prices_s
         self._waiting_s[:, :-1] += self._prices_s[:, 1:]
-        self._behind_s = (behind_s[:, 0] * DISCOUNTS[1:])[..., None]
         self._stopping_s = (weight * stop_s)[:, 0] * DISCOUNTS
 
     def run(self, protected: Floats, permitted: Floats) -> Flows:
@@ -147,14 +146,21 @@ class QueueModel:
         leaving_veh[..., :1] += first_veh
 
     def costs_veh_s(self, flows: Flows) -> Floats:
-        """For each schedule: weighted waiting, stops, split failures, and prices at the signals downstream."""
+        """For each schedule: weighted waiting, stops, and prices at the signals downstream."""
         stopping_veh = np.minimum(flows.queue_veh, self._arriving_veh)
         costs = flows.queue_veh @ self._waiting_s[..., None] + stopping_veh @ self._stopping_s[..., None]
-        unserved_veh = flows.queue_veh - self._arriving_veh * (1 - flows.green)
-        costs += (
-            _ending(flows.green) * np.minimum(unserved_veh[..., :-1], unserved_veh[..., 1:])
-        ) @ self._behind_s
         total: Floats = costs.sum(axis=(0, 2))
+        return total
+
+    def cut_queues_veh_s(self, flows: Flows, barriers_s: Floats) -> Floats:
+        """For each schedule: the price of those whom the greens before these barriers leave behind.
+
+        Later stages are left out. A queue that no green can clear would otherwise be cheapest never to serve.
+        """
+        unserved_veh = flows.queue_veh - self._arriving_veh * (1 - flows.green)
+        behind_veh = _ending(flows.green) * np.minimum(unserved_veh[..., :-1], unserved_veh[..., 1:])
+        in_stage = EDGES_S[:-2] < barriers_s[:, None]
+        total: Floats = (behind_veh * self._behind_s * in_stage).sum(axis=(0, 2))
         return total
 
     def arrival_prices_s(self, green: Floats, queue_veh: Floats) -> Floats:

@@ -214,7 +214,13 @@ class GreenPlanner:
         yellow_s = min(self._schedule.yellows_s.get(number, 0.0) for number in ending.phases)
         if notice_s:
             yellow_s -= notice_s + now_s - self._schedule.time_s
-        return "others gain more from the time" if yellow_s < 0.5 else ""
+        if yellow_s >= 0.5:
+            return ""
+        queues_veh = zip(self._lanes, self._schedule.queue_veh[:, 0], strict=True)
+        cut = any(
+            row.own_phase in ending.phases and queue_veh > row.group.lanes for row, queue_veh in queues_veh
+        )
+        return "other queues needed the time more" if cut else "its queue had gone, and others waited"
 
     def _may_gap_out(
         self, ending: Ending, order: PlanOrder, look: Callable[[], Mapping[str, Outlook]], now_s: float

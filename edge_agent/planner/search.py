@@ -135,6 +135,7 @@ class ScheduleSearch:
             times = phase_times.times(choices)
             flows = model.run(*phase_times.green_shares(times))
             costs_veh_s = model.costs_veh_s(flows) + phase_times.costs_veh_s(times)
+            costs_veh_s += model.cut_queues_veh_s(flows, times.barriers_s[:, 0])
             if rhythm:
                 costs_veh_s += _out_of_step_veh_s(times.barriers_s[:, steps], due_s, rhythm)
             if terms.notice_s or terms.arrivals:

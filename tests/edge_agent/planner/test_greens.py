@@ -132,3 +132,19 @@ def test_a_turn_that_found_no_gap_has_its_arrow_next_time():
     junction = arrow_junction(1)
     serve_side_street(junction, 1)
     assert len(junction.spans(5)) == 1
+
+
+@pytest.mark.parametrize(("own_veh", "reason"), [(0, "its queue had gone"), (4, "other queues needed")])
+def test_the_reason_for_an_end_says_whether_a_queue_was_left(own_veh, reason):
+    junction = Junction(STREET, 2, max_greens_s={2: 200})
+    junction.queues_veh = {"EBT": own_veh, "NBT": 60, "SBT": 60}
+    while not junction.planner.end_reasons:
+        junction.live(1)
+    assert junction.planner.end_reasons[2].startswith(reason)
+
+
+def test_a_queue_that_no_green_can_clear_is_served_at_once():
+    junction = Junction(STREET, 2)
+    junction.queues_veh = {"NBT": 60, "SBT": 60}
+    junction.live(20)
+    assert junction.ends_s(2) == pytest.approx([junction.signal.phase_table()[2].min_green_s], abs=1.5)

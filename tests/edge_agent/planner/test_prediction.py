@@ -116,7 +116,8 @@ def test_only_a_queue_that_its_green_leaves_behind_costs_more_at_a_busy_junction
 
     def costs_veh_s(waiting_veh):
         model = QueueModel(lanes, seen, [1.0] * len(lanes), np.zeros((len(lanes), len(STEPS_S))), waiting_veh)
-        return model.costs_veh_s(model.run(np.repeat(green[None], len(lanes), axis=0), np.zeros(0)))
+        flows = model.run(np.repeat(green[None], len(lanes), axis=0), np.zeros(0))
+        return model.cut_queues_veh_s(flows, np.array([65, 7]))
 
     cleared, cut = costs_veh_s(50) - costs_veh_s(0)
     assert cleared == pytest.approx(0, abs=0.1) and cut > 50
