@@ -37,7 +37,9 @@ class Phase(Record, frozen=True, kw_only=True, dict=True):
     ped_clear_s: Seconds = 0.0
     ped_calls_per_h: Annotated[float, Meta(ge=0, le=10_000)] = 0.0
     dual_entry: bool = False
-    simultaneous_gap: bool = True  # False: once gapped out, it is not extended while it waits for the other ring
+    simultaneous_gap: bool = (
+        True  # False: once gapped out, it is not extended while it waits for the other ring
+    )
     # Fixed: the phase may use time that earlier phases left. Floating: it never runs longer than its split.
     force_off: Literal["fixed", "floating"] = "fixed"
     expected_green_s: Seconds | None = None  # the source's estimate of mean green, for comparison only

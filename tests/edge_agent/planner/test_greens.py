@@ -134,9 +134,10 @@ def test_a_turn_that_found_no_gap_has_its_arrow_next_time():
     assert len(junction.spans(5)) == 1
 
 
-@pytest.mark.parametrize(("own_veh", "reason"), [(0, "its queue had gone"), (4, "other queues needed")])
+@pytest.mark.parametrize(("own_veh", "reason"), [(0, "its queue had gone"), (12, "other queues needed")])
 def test_the_reason_for_an_end_says_whether_a_queue_was_left(own_veh, reason):
     junction = Junction(STREET, 2, max_greens_s={2: 200})
+    junction.live(60)
     junction.queues_veh = {"EBT": own_veh, "NBT": 60, "SBT": 60}
     while not junction.planner.end_reasons:
         junction.live(1)
