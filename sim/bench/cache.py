@@ -10,6 +10,7 @@ import msgspec
 
 from sim.bench.result import RunResult
 from sim.bench.spec import RunSpec
+from sim.imported.config import read_xml
 from sim.options import FAULTS_OF_BOTH_ARMS, Arm
 
 _ROOT = Path(__file__).resolve().parents[2]
@@ -52,7 +53,20 @@ def code_version(spec: RunSpec) -> str:
     """A digest of the code that a run executes. An edit to the edge or the coordinator leaves baselines valid."""
     own = () if spec.plans else _ARM_SOURCES[spec.arm]
     faulted = spec.fault and (spec.arm == "adaptive" or spec.fault in FAULTS_OF_BOTH_ARMS)
-    return _digest((*_STREET, *own, *(("sim/bench/faults.py",) if faulted else ())))
+    return _scenario_digest(spec) + _digest((*_STREET, *own, *(("sim/bench/faults.py",) if faulted else ())))
+
+
+def _scenario_digest(spec: RunSpec) -> str:
+    """Of an imported scenario's configuration and the files that it names, which may change after the import."""
+    source = spec.scenario.corridor.sumo
+    if source is None or not (config := Path(source.config)).is_file():
+        return ""
+    digest = hashlib.sha256(config.read_bytes())
+    for element in read_xml(config).iter():
+        for name in ",".join([*element.attrib.values(), element.text or ""]).split(","):
+            if name.strip().endswith((".xml", ".gz")) and (file := config.parent / name.strip()).is_file():
+                digest.update(file.read_bytes())
+    return digest.hexdigest()[:8]
 
 
 @functools.cache

@@ -56,9 +56,11 @@ def _actuated(signal: Signal) -> Element:
         targets = []
         for step in range(1, len(stages)):
             following = (at + step) % len(stages)
-            targets.append(len(stages) + len(changes))
-            changes += _change(signal, stage, stages[following])
-            changes[-1].set("next", str(following))
+            change = list(_change(signal, stage, stages[following]))
+            targets.append(len(stages) + len(changes) if change else following)
+            changes += change
+            for last in change[-1:]:
+                last.set("next", str(following))
             if any(phases[number].recall != "none" for number in mask_members(stages[following])):
                 break
         own = [phases[number] for number in mask_members(stage)]

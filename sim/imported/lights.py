@@ -83,7 +83,7 @@ def _skipping(head: Head, link: int, now: str, then: str, ended: str) -> str:
         return "s" if now == "s" else "r"
     if any(each.state[link] not in GREEN for each in head.yellow + head.red):
         return now
-    return now if then in GREEN and now + then != "Gg" else ended
+    return head.green[link] if then in GREEN and head.green[link] + then != "Gg" else ended
 
 
 def _interval(intervals: Sequence[Interval], elapsed_s: float) -> str | None:

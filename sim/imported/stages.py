@@ -162,7 +162,7 @@ def _stage_places(steps: Sequence[_Step], links: Links) -> list[int]:
             places.append(max(found, key=lambda at: steps[at].max_s))
     if not 2 <= len(places) <= MAX_STAGES:
         raise InexpressibleError(
-            f"it has {len(places)} stages of steady green, and a ring needs 2 to {MAX_STAGES}"
+            f"a ring needs 2 to {MAX_STAGES} stages of steady green, and it has {len(places)}"
         )
     if any(step.min_s and step.max_s > step.duration_s for at, step in enumerate(steps) if at not in places):
         raise InexpressibleError("it extends an interval between two stages; a clearance has a fixed length")
