@@ -46,7 +46,8 @@ class Flows(NamedTuple):
 
 def _ending(green: Floats) -> Floats:
     """How much of a green ends between each step and the next."""
-    return np.maximum(green[..., :-1] - green[..., 1:], 0)
+    ending: Floats = np.maximum(green[..., :-1] - green[..., 1:], 0)
+    return ending
 
 
 def _left_behind_s(row: GroupService, seen: Outlook, waiting_veh: float) -> float:
