@@ -93,7 +93,7 @@ class Wiring:
         return structs.replace(detector, channel=channel)
 
     def _of_lane(self, road: Road, group: LaneGroup, lane: str, taken: set[str]) -> list[Detector]:
-        program, found = self._program, []
+        program, found = self._program, list[Detector]()
         custom = program.parameters.get(lane, "")
         if custom != "NO_DETECTOR" and program.kind != "static":
             own = self._located(road, lane, custom) if custom else self._built(road, lane)

@@ -54,12 +54,12 @@ def import_scenario(path: Path, name: str = "", leave: Collection[str] = ()) -> 
     reader, warnings = _Reader(config, network, census, programs), list[str]()
     signals, refusals = [], {}
     for key, program in programs.items():
+        told: list[str] = []
         try:
-            signals.append(
-                reader.signal(key, program, lambda text, key=key: warnings.append(f"signal {key}: {text}"))
-            )  # type: ignore[misc]
+            signals.append(reader.signal(key, program, told.append))
         except InputError as error:
             refusals[key] = str(error)
+        warnings += [f"signal {key}: {text}" for text in told]
     if refusals:
         lines = [printable(f"{path}: signal {key}: {cause}") for key, cause in refusals.items()][
             :_REFUSALS_SHOWN
