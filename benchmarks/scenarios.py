@@ -14,7 +14,7 @@ from sim.imported.importer import import_scenario
 from sim.scenario import Scenario
 
 NAMES = ("cologne3", "cologne8", "us82")
-COLOGNE_SEEDS, US82_SEEDS = 2, 1
+SEEDS = {"cologne3": 2, "cologne8": 1, "us82": 1}  # of the sections
 US82_WARMUP_MINUTES, US82_MINUTES = (
     30,
     20,
@@ -81,11 +81,11 @@ def measure(names, seeds, whole=False):
 
 
 def cologne():
-    return measure(NAMES[:2], COLOGNE_SEEDS)
+    return "\n\n".join(measure([name], SEEDS[name]) for name in NAMES[:2])
 
 
 def us82():
-    return measure(NAMES[2:], US82_SEEDS)
+    return measure(["us82"], SEEDS["us82"])
 
 
 if __name__ == "__main__":
