@@ -44,6 +44,7 @@ CASES = {
     ),
 }
 LADDER = ("pattern", "plan", "in-step", "as-built", "as-built-70")
+LADDER_SEEDS = 2
 
 
 class Size(NamedTuple):
@@ -170,11 +171,11 @@ def _harm_text(found):
 
 
 def headline():
-    return Runs(LADDER, Size(5)).brief()
+    return Runs(LADDER, Size(LADDER_SEEDS)).brief()
 
 
 def ladder():
-    return Runs(LADDER, Size(5)).whole()
+    return Runs(LADDER, Size(LADDER_SEEDS)).whole()
 
 
 def sources():

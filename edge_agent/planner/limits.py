@@ -26,11 +26,16 @@ def wait_limit_s(signal: Signal) -> float:
 
 
 def longest_red_s(signal: Signal, greens_s: Mapping[int, float]) -> float:
-    """The longest red of any phase when every other phase runs this long."""
-    splits_s = {phase.number: greens_s[phase.number] + phase.clearance_s for phase in signal.phases}
+    """The longest that a call waits when every phase runs this long, or as long as its crossing if people use that.
+
+    A pedestrian who just misses the walk waits through the rest of that phase's own green too.
+    """
+    crossed = [phase for phase in signal.phases if phase.ped_calls_per_h or phase.ped_recall]
+    shown_s = {**greens_s, **{each.number: max(greens_s[each.number], each.ped_time_s) for each in crossed}}
+    splits_s = {phase.number: shown_s[phase.number] + phase.clearance_s for phase in signal.phases}
     groups = barrier_groups(signal.plan.sequence)
     lengths_s = [max(sum(splits_s[number] for number in ring) for ring in rings) for rings in groups]
-    return sum(lengths_s) - min(greens_s.values())
+    return sum(lengths_s) - min([*shown_s.values(), *(each.walk_s for each in crossed)])
 
 
 def maximum_greens_s(signal: Signal) -> dict[int, float]:

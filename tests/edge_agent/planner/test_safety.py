@@ -26,6 +26,11 @@ def test_the_longest_red_is_every_other_split_and_the_phases_own_clearance():
     assert longest_red_s(TWO_PHASE.signal(1), {2: 100, 4: 30}) == 100 + 5 + 5
 
 
+def test_a_pedestrian_who_just_misses_the_walk_waits_a_whole_round_with_its_crossings():
+    signal = with_phases(TWO_PHASE.signal(1), (2, 4), walk_s=7, ped_clear_s=18, ped_calls_per_h=20)
+    assert longest_red_s(signal, {2: 100, 4: 10}) == 100 + 5 + 25 + 5 - 7
+
+
 @pytest.mark.parametrize("signal", [*CORRIDOR.signals, TWO_PHASE.signal(1), EIGHT_PHASE.signal(1)])
 def test_the_maximum_greens_alone_keep_every_red_under_150_s(signal):
     greens_s = maximum_greens_s(signal)
