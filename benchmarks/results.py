@@ -49,6 +49,7 @@ SECTIONS = {
     "speed": "speed.results",
     "logs": "logs.results",
     "every-corridor": "every_corridor.results",
+    "dead-edge": "every_corridor.dead_edge",
     "before-after": "before_after.results",
     "console": "console.results",
     "city": "city.results",

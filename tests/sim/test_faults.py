@@ -13,19 +13,26 @@ from sim.options import FAULTS_OF_BOTH_ARMS, Fault
 from sim.scenario import Scenario
 from tests.support.cabinet import CORRIDOR
 
-SCENARIO = Scenario(corridor=shortened(CORRIDOR, 2), minutes=12, warmup_minutes=2)
 KEEP_CONTROL = ("rsu-silent", "detector-stuck", "slow-controller", "central-system")
 
 
+def scenario(signals):
+    return Scenario(corridor=shortened(CORRIDOR, signals), minutes=12, warmup_minutes=2)
+
+
 @cache
-def baseline(fault):
-    return run_apart(RunSpec(scenario=SCENARIO, arm="baseline", fault=fault))
+def baseline(signals, fault):
+    return run_apart(RunSpec(scenario=scenario(signals), arm="baseline", fault=fault))
 
 
 @pytest.mark.parametrize("fault", get_args(Fault))
 def test_a_fault_is_survived(fault):
-    result = run_apart(RunSpec(scenario=SCENARIO, fault=fault))
-    before, recovery = baseline(fault if fault in FAULTS_OF_BOTH_ARMS else None), result.control.recovery
+    signals = 3 if fault == "sequence-mismatch" else 2  # Only the third can safely run in another order.
+    result = run_apart(RunSpec(scenario=scenario(signals), fault=fault))
+    before, recovery = (
+        baseline(signals, fault if fault in FAULTS_OF_BOTH_ARMS else None),
+        result.control.recovery,
+    )
     assert [each.text for each in harms([before], [result]) if each.rule in ("safety", "long-wait")] == []
     if fault in KEEP_CONTROL:
         assert recovery.agency_after_s is None
