@@ -4,6 +4,7 @@ from functools import cache
 from typing import get_args
 
 import pytest
+from msgspec import structs
 
 from sim.bench.harm import harms
 from sim.bench.pool import run_apart
@@ -13,26 +14,31 @@ from sim.options import FAULTS_OF_BOTH_ARMS, Fault
 from sim.scenario import Scenario
 from tests.support.cabinet import CORRIDOR
 
+
+def with_flashing_arrows(record, parts=("signals", "approaches", "lane_groups", "movements")):
+    """With these, the first signal can run its phases in another order and trap nobody."""
+    if not parts:
+        return structs.replace(record, display="flashing-arrow") if record.turn == "left" else record
+    own = tuple(with_flashing_arrows(each, parts[1:]) for each in getattr(record, parts[0]))
+    return structs.replace(record, **{parts[0]: own})
+
+
+SCENARIO = Scenario(corridor=shortened(CORRIDOR, 2), minutes=12, warmup_minutes=2)
+REORDERABLE = structs.replace(SCENARIO, corridor=with_flashing_arrows(SCENARIO.corridor))
 KEEP_CONTROL = ("rsu-silent", "detector-stuck", "slow-controller", "central-system")
 
 
-def scenario(signals):
-    return Scenario(corridor=shortened(CORRIDOR, signals), minutes=12, warmup_minutes=2)
-
-
 @cache
-def baseline(signals, fault):
-    return run_apart(RunSpec(scenario=scenario(signals), arm="baseline", fault=fault))
+def baseline(fault):
+    return run_apart(RunSpec(scenario=SCENARIO, arm="baseline", fault=fault))
 
 
 @pytest.mark.parametrize("fault", get_args(Fault))
 def test_a_fault_is_survived(fault):
-    signals = 3 if fault == "sequence-mismatch" else 2  # Only the third can safely run in another order.
-    result = run_apart(RunSpec(scenario=scenario(signals), fault=fault))
-    before, recovery = (
-        baseline(signals, fault if fault in FAULTS_OF_BOTH_ARMS else None),
-        result.control.recovery,
+    result = run_apart(
+        RunSpec(scenario=REORDERABLE if fault == "sequence-mismatch" else SCENARIO, fault=fault)
     )
+    before, recovery = baseline(fault if fault in FAULTS_OF_BOTH_ARMS else None), result.control.recovery
     assert [each.text for each in harms([before], [result]) if each.rule in ("safety", "long-wait")] == []
     if fault in KEEP_CONTROL:
         assert recovery.agency_after_s is None
