@@ -1,7 +1,8 @@
 """Runs many corridors' control on one event loop, so that none waits for another.
 
 A wide search of cycles and offsets costs several ordinary stages, and at start every corridor wants one.
-So half of the workers may make them, for half of the time, and none begins while solves are queuing.
+So half of the workers may make them, for half of the time, and none begins while solves are queuing,
+unless a minute has passed without one: a corridor whose stages always come last would never get its turn.
 """
 
 import asyncio
@@ -23,6 +24,7 @@ from protocols.service import Metric, counter_metrics
 from protocols.transport import Clock, Publication
 
 RIVAL_MEMORY_S = 300.0  # longer than the gap between two calls at the longest cycle
+_QUEUE_PATIENCE_S = 60.0
 _OWN_CALLS_KEPT = 8
 _COUNTERS = ("stages", "wide_searches", "deadlines_missed", "bad_messages", "solves_failed", "faults")
 
@@ -139,7 +141,8 @@ class Runner:
     def _busy(self, now_s: float) -> bool:
         workers = self._solver.workers
         searching = sum(start_s <= now_s < end_s for start_s, end_s in self._searches)
-        return self._solving > workers or searching >= max(workers // 2, 1)
+        recent = any(start_s <= now_s < end_s + _QUEUE_PATIENCE_S for start_s, end_s in self._searches)
+        return (self._solving > workers and recent) or searching >= max(workers // 2, 1)
 
     def _count(self, task: asyncio.Task[None], job: StageJob, control: CorridorControl, now_s: float) -> None:
         wide = any(each.explore and each.stage != "minor" for each in job.problems)

@@ -100,7 +100,10 @@ def test_the_wheel_holds_all_that_runs_outside_the_checkout(tmp_path):
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     # With -S the link to the checkout is not read, and only the libraries beside it are found.
     environment = os.environ | {"PYTHONPATH": f"{tmp_path / 'site'}:{sysconfig.get_path('purelib')}"}
-    for arguments in (["demo", "--minutes", "1"], ["install", "out/example.toml", "--prefix", "."]):
+    for arguments in (
+        ["demo", "--minutes", "1", "--warmup-minutes", "1"],
+        ["install", "out/example.toml", "--prefix", "."],
+    ):
         subprocess.run(
             [sys.executable, "-S", "-m", "tscs", *arguments], cwd=tmp_path, env=environment, check=True
         )
