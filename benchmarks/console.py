@@ -36,8 +36,9 @@ METHOD = """The history is invented. Every signal has its hourly measures, a pla
 and two alarms a day. The corridor whose pages are opened also has a new plan for each signal every two minutes, a
 week of greens and a trial as long as the history. All edges keep reporting meanwhile. A page's time runs from the
 click until its data and charts are drawn, with Chromium on the same machine. Its work is the processor time of the
-coordinator and of the browser's main thread meanwhile, which other programs on the machine change far less. The map
-is the first chart after the login, so its first visit also loads the chart library."""
+coordinator and of the browser's main thread meanwhile, which other programs on the machine change far less. The chart
+library loads in the background while the user logs in, and the first row is the time from opening the console until
+that is done. A phone loads it only with its first chart, which then takes about that much longer."""
 DAY_S = 86_400
 OPENED = "load-1"
 # Each page's address, words that it shows only with its data, and how many charts it has.
@@ -52,6 +53,9 @@ PAGES = {
     "Signal": (f"#/{OPENED}/3", "Rings and barriers", 0),
     "Measures": (f"#/{OPENED}/3/measures", "Mean green", 3),
 }
+_TIME_THE_CHARTS = """
+import("./charts.js").then((charts) => charts.loadCharts()).then(() => arguments[0](performance.now() / 1000));
+"""
 _TIME_A_PAGE = """
 const [address, words, charts, done] = arguments;
 const began = performance.now();
@@ -140,7 +144,7 @@ async def _keep_reporting(supervisor, controls):
 
 
 def _visit(port, visits):
-    """For each page and visit: its time, the coordinator's work and the browser's."""
+    """When the charts were ready; and for each page and visit, its time, the coordinator's work and the browser's."""
 
     def work_s():
         metrics = driver.execute_cdp_cmd("Performance.getMetrics", {})["metrics"]
@@ -151,12 +155,13 @@ def _visit(port, visits):
         browser.log_in("viewer", "benchmark")
         browser.sees("Lasted")
         driver = browser.driver
+        ready_s = driver.execute_async_script(_TIME_THE_CHARTS)
         driver.execute_cdp_cmd("Performance.enable", {"timeDomain": "threadTicks"})
         for _ in range(visits):
             for name, page in PAGES.items():
                 before_s, taken_s = work_s(), driver.execute_async_script(_TIME_A_PAGE, *page)
                 times_s[name].append((taken_s, *map(operator.sub, work_s(), before_s)))
-    return times_s
+    return ready_s, times_s
 
 
 async def _measure(folder, corridors, visits):
@@ -179,8 +184,10 @@ def results(signals=1000, days=30, visits=3):
     with tempfile.TemporaryDirectory() as name:
         path = Path(name) / "history.sqlite"
         _fill(path, corridors, days, int(time.time()))
-        size_mb, times_s = path.stat().st_size / 1e6, asyncio.run(_measure(Path(name), corridors, visits))
-    rows = [
+        size_mb = path.stat().st_size / 1e6
+        ready_s, times_s = asyncio.run(_measure(Path(name), corridors, visits))
+    rows = [("Opening, login and the chart library", f"{ready_s:.2f}", "", "")]
+    rows += [
         (
             name,
             *(

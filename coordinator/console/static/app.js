@@ -2,6 +2,7 @@
 
 import { alarmsPage } from "./alarms.js";
 import { account, ask } from "./api.js";
+import { loadCharts } from "./charts.js";
 import { corridorPage } from "./corridor.js";
 import { duration, html, show } from "./dom.js";
 import { mapPage } from "./map.js";
@@ -115,3 +116,5 @@ addEventListener("hashchange", () => {
 });
 setInterval(() => document.hidden || refresh(false), REFRESH_MS);
 enter(await ask("session").catch(() => null));
+// The charts are made ready while the user logs in. A phone saves its data until a page needs them, and that page reports any failure.
+if (!matchMedia("(pointer: coarse)").matches) requestAnimationFrame(() => loadCharts().catch(() => {}));

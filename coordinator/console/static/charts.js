@@ -1,4 +1,4 @@
-// Charts to zoom and hover, by Plotly. It is large, so only the pages that draw one load it.
+// Charts to zoom and hover, by Plotly. It is large, so it is loaded apart from the pages.
 
 import { html } from "./dom.js";
 
