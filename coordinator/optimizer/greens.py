@@ -9,7 +9,7 @@ cycle of four a pedestrian needs 26 s. Its mean green is 12.5 s, so the arterial
 with a standard deviation of 7.8 s.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from coordinator.optimizer.calls import PhaseLoad
@@ -150,6 +150,16 @@ class _Rings:
                 self._stretch(ring[-2], barrier, 1 - last.chance)  # It is the last if the other is skipped.
         return barrier
 
+    def wait_for_arterial(self, rings: Sequence[tuple[int, ...]], barrier: Time, earliest_s: Term) -> Time:
+        """The edge keeps the last side-street green while the arterial's would reach its maximum too soon."""
+        kept = _later(barrier, Time(earliest_s))
+        kept = kept._replace(mean_s=kept.mean_s.at_most(self.force_offs_s[rings[0][-1]], 0.5))
+        for ring in rings:
+            last = self.greens[ring[-1]]
+            yellow = last.yellow._replace(mean_s=last.yellow.mean_s + (kept.mean_s - barrier.mean_s))
+            self.greens[ring[-1]] = last._replace(yellow=yellow)
+        return kept
+
     def _stretch(self, number: int, barrier: Time, chance: Number) -> None:
         green = self.greens[number]
         if chance:
@@ -199,6 +209,10 @@ def expected_greens(
     )
     for group in layout.groups[1:]:
         barrier = rings.cross_barrier({ring: rings.serve_all(ring, barrier) for ring in group})
+    if len(layout.groups) > 1 and state.max_greens_s.keys() >= set(resting.values()):
+        longest_s = max(state.max_greens_s[number] for number in resting.values())
+        earliest_s = cycle_s - (layout.phases[layout.anchor_phase].clearance_s + longest_s)
+        barrier = rings.wait_for_arterial(layout.groups[-1], barrier, earliest_s)
     barrier = barrier._replace(mean_s=barrier.mean_s - cycle_s)
     for ring, number in resting.items():
         start, green = rings.serve_all(ring[: ring.index(number)], barrier), rings.greens[number]

@@ -99,7 +99,7 @@ def test_gradient_matches_finite_differences(seed, east_vph):
         ped_calls_per_h=20,
         force_off=("fixed", "floating")[seed % 2],
     )
-    changes = {"early_end": seed > 1, "max_greens_s": {4: 20.0}}
+    changes = {"early_end": seed > 1, "max_greens_s": {2: 45.0, 4: 20.0, 6: 45.0}}
     arrivals_vps = tuple(rng.uniform(0, 0.4, 40))
     model, _ = model_of(
         corridor,
@@ -205,6 +205,18 @@ def test_an_edge_that_ends_greens_and_a_short_maximum_both_undo_maximum_recall()
     held_s = delays_s(corridor)[1, "EBT"]
     assert delays_s(corridor, early_end=True)[1, "EBT"] < held_s / 2
     assert delays_s(corridor, max_greens_s={4: 34.0})[1, "EBT"] < held_s - 0.2
+
+
+def test_the_arterial_gets_a_quiet_side_streets_spare_time_only_up_to_its_maximum_green():
+    corridor = arterial(1, side_vph=200)
+    green_s = corridor.signal(1).plan.splits_s[2]
+    unbounded, roomy, tight = (
+        delays_s(corridor, max_greens_s=dict.fromkeys((2, 6), max_s) if max_s else {})
+        for max_s in (0, 200.0, green_s - 3.0)
+    )
+    assert roomy[1, "EBT"] == pytest.approx(unbounded[1, "EBT"], abs=0.01)
+    assert tight[1, "EBT"] > 1.5 * roomy[1, "EBT"]
+    assert tight[1, "NBT"] < roomy[1, "NBT"]
 
 
 def test_a_right_turn_on_red_saves_more_where_the_cross_street_is_quiet():
