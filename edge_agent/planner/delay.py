@@ -50,7 +50,7 @@ def _ending(green: Floats) -> Floats:
     return ending
 
 
-def _left_behind_s(row: GroupService, seen: Outlook, waiting_veh: float) -> float:
+def _left_behind_s(row: GroupService, seen: Outlook, waiting_veh: float, strain: float) -> float:
     """The price of each vehicle that is still queued when its green ends, beyond its own waiting.
 
     A green that is cut short makes cycles shorter, and so loses more time to clearances. Everyone at a busy junction
@@ -59,11 +59,8 @@ def _left_behind_s(row: GroupService, seen: Outlook, waiting_veh: float) -> floa
     if row.right_on_red:
         return 0.0
     lost_time_s = LOST_TIME_SHARE * waiting_veh * 3600 / max(seen.sat_flow_vph, 1000.0)
-    return (
-        LEFT_BEHIND_S * (1 + seen.waiting_s / AGEING_S)
-        + lost_time_s
-        + row.dilemma * CAUGHT_SHARE * caught_price_veh_s(waiting_veh)
-    )
+    caught_s = row.dilemma * CAUGHT_SHARE * caught_price_veh_s(waiting_veh)
+    return strain * (LEFT_BEHIND_S * (1 + seen.waiting_s / AGEING_S) + lost_time_s) + caught_s
 
 
 class QueueModel:
@@ -80,6 +77,7 @@ class QueueModel:
         weights: Sequence[float],
         prices_s: Floats,
         waiting_veh: float = 0.0,
+        strains: Sequence[float] = (),
     ) -> None:
         seen = [outlook[row.group.id] for row in lanes]
         self.caught_veh_s = caught_price_veh_s(waiting_veh)
@@ -100,9 +98,9 @@ class QueueModel:
                 weight * (1 + each.waiting_s / AGEING_S),
                 row.stop_s,
                 not row.group.served_by,
-                _left_behind_s(row, each, waiting_veh),
+                _left_behind_s(row, each, waiting_veh, strain),
             )
-            for row, each, weight in zip(lanes, seen, weights, strict=True)
+            for row, each, weight, strain in zip(lanes, seen, weights, strains or [1.0] * len(lanes), strict=True)
         ]
         self._queue_veh, sat_vps, red_vps, gaps_vps, weight, stop_s, self._unsignalled, self._behind_s = (
             np.array(facts, np.float32).T[:, :, None, None]

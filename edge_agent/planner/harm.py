@@ -14,13 +14,14 @@ from protocols.messages import PlanOrder
 
 MEMORY_S = 600.0
 MAX_STEP_S = 15.0
-ALLOWED_S = 3.0  # more delay than under the agency's plan
+ALLOWED_S = 10.0  # more delay than under the agency's plan
 # Near capacity, a small error in a flow is a large one in delay. So no more than this is put down to the agency's plan.
 OVERFLOW_S = 15.0
 E_FOLD_S = 7.0  # each further loss of this much multiplies the weight by e
 PRIOR_VEH = 4.0  # at the agency's delay, so that one unlucky driver does not turn the junction over
 MOST_SHARE = 0.8  # of the weighted flow of the busiest group, which no multiplier lifts another above
 LEAST_CAP = 2.0
+STRAINED_S = (25.0, 55.0)  # between these mean waits, a lane group goes from coping to falling behind
 
 
 def webster_delay_s(signal: Signal, row: GroupService, seen: Outlook) -> float:
@@ -38,6 +39,7 @@ class MovementGuard:
         self._arrived_veh = [0.0] * len(lanes)
         self._last_s, self._seen_s = -math.inf, 0.0
         self.waiting_veh = 0.0  # the recent mean of all the queues, weighted
+        self.strains = [0.0] * len(lanes)  # from 0, for a group that copes, to 1
 
     def weights(self, outlook: Mapping[str, Outlook], order: PlanOrder, now_s: float) -> list[float]:
         """For each lane group, what a second of its delay counts for. The arterial's usual weight is 1."""
@@ -55,6 +57,9 @@ class MovementGuard:
             )
             self._arrived_veh[at] = kept * self._arrived_veh[at] + flow_vps * elapsed_s
             loss_s = self._excess_veh_s[at] / (self._arrived_veh[at] + PRIOR_VEH) - ALLOWED_S
+            coping_s, behind_s = STRAINED_S
+            strain = (waiting_s + loss_s + ALLOWED_S - coping_s) / (behind_s - coping_s)
+            self.strains[at] = min(max(strain, 0.0), 1.0)
             if loss_s > 0:
                 cap = max(most / (weights[at] * max(each.flow_vph, 20.0)), LEAST_CAP)
                 weights[at] *= math.exp(min(loss_s / E_FOLD_S, math.log(cap)))
