@@ -19,6 +19,7 @@ RETIMING_REST_S = 480.0  # just after one retiming the next must save three time
 SMALL_SHIFT_S = 4.0  # a signal takes up a change this small within one cycle
 MIN_PATTERN_HOLD_S = 300.0
 BUDGET_SPREAD_S = 6 * 3600.0  # the downloads that are left must last at least this long
+TRIMMING_GAIN = 0.15  # of a street's delay, that edges may win back beyond what the model shows
 AGENCY_KEPT = "kept the agency's plan"
 
 Choice = Literal["new", "running", "agency"]
@@ -100,6 +101,16 @@ def judge(problem: Problem, solution: Solution, situation: Situation) -> Verdict
     if saving < MARGIN:
         return Verdict("new", f"{change}, to clear a queue or to keep a margin against harm")
     return Verdict("new", f"{change}: {saving:.1%} less delay predicted")
+
+
+def better_left_alone(solution: Solution) -> bool:
+    """Whether the agency's plan, which is running, is clearly worse in the edges' hands than in the controllers'.
+
+    A controller gives the arterial all the time that side streets leave. An edge cannot pass the maximum green.
+    """
+    ours, theirs = solution.running, solution.agency
+    streets = (ours.major_veh, theirs.major_veh), (ours.minor_veh, theirs.minor_veh)
+    return any(ours_veh > (1 + TRIMMING_GAIN) * theirs_veh + 1e-6 for ours_veh, theirs_veh in streets)
 
 
 def is_retiming(problem: Problem, solution: Solution) -> bool:

@@ -321,7 +321,8 @@ class CorridorControl:
             signal_id = state.signal.id
             if self._ready(signal_id) and not (advice and self._controlled(signal_id)):
                 # The controller runs the agency's plan best by itself, unless the edge is to trim its greens.
-                let_go = outcome.choice == "agency" and not state.early_end and not advice
+                trimmed = state.early_end and not (strategy.left_alone and self.keeps_cycle())
+                let_go = outcome.choice == "agency" and not trimmed and not advice
                 decided[signal_id] = SignalDecision(
                     signal=signal_id,
                     directive="agency" if let_go else self._directive(signal_id),

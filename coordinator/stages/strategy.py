@@ -14,6 +14,7 @@ from coordinator.stages.adoption import (
     AGENCY_KEPT,
     Choice,
     Situation,
+    better_left_alone,
     is_retiming,
     judge,
     pattern_hold_s,
@@ -54,6 +55,9 @@ class Strategy:
         self._learned_s = -math.inf
         self._harm_since_s: float | None = None
         self._withdrawn = ""
+        self.left_alone = (
+            False  # the controllers run the agency's plan themselves, until a better one is found
+        )
 
     def demands(
         self, signals: Sequence[Signal], latest: Mapping[int, Demand], now_s: float
@@ -149,7 +153,9 @@ class Strategy:
         }
         if outcome.choice == "agency":
             self.review.begin(None, now_s)
+            self.left_alone |= on_agency_plan and better_left_alone(solution)
         elif outcome.choice == "new":
+            self.left_alone = False
             self._changed_s["minor" if problem.hold_coordination else problem.stage] = now_s
             (self.review.begin if is_retiming(problem, solution) else self.review.amend)(timings, now_s)
         return outcome

@@ -100,7 +100,9 @@ class QueueModel:
                 not row.group.served_by,
                 _left_behind_s(row, each, waiting_veh, strain),
             )
-            for row, each, weight, strain in zip(lanes, seen, weights, strains or [1.0] * len(lanes), strict=True)
+            for row, each, weight, strain in zip(
+                lanes, seen, weights, strains or [1.0] * len(lanes), strict=True
+            )
         ]
         self._queue_veh, sat_vps, red_vps, gaps_vps, weight, stop_s, self._unsignalled, self._behind_s = (
             np.array(facts, np.float32).T[:, :, None, None]

@@ -151,7 +151,12 @@ class GreenPlanner:
             return
         weights = self._guard.weights(outlook, order, now_s)
         model = QueueModel(
-            self._lanes, outlook, weights, self._neighbours.prices_s(now_s), self._guard.waiting_veh, self._guard.strains
+            self._lanes,
+            outlook,
+            weights,
+            self._neighbours.prices_s(now_s),
+            self._guard.waiting_veh,
+            self._guard.strains,
         )
         plan, rhythm = order.timing.plan, None
         if self._leeway.keeps_cycle:

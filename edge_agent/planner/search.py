@@ -72,10 +72,19 @@ class ScheduleSearch:
         self._lanes = signal_lanes(signal)
         self._stages: list[Stage] = []
         self._table = 0
+        self._expected = {row.own_phase for row in self._lanes}
+        self._expected.update(each.number for each in signal.phases if each.walk_s or each.recall != "none")
 
-    def _restart(self, plan: Plan, stage: int, now_s: float) -> None:
+    def _likely_stages(self) -> list[Stage]:
+        """An arrow for a shared lane seldom runs, as the green before it serves its callers. So it is not planned."""
+        watch = self._watch
+        likely = self._expected.union(watch.green_since_s)
+        stages = [stage for stage in watch.stages if any(likely.intersection(ring) for ring in stage)]
+        return stages if stages[1:] else watch.stages
+
+    def _restart(self, plan: Plan, stages: list[Stage], stage: int, now_s: float) -> None:
         """The coordinator's splits are the first guess."""
-        self._stages = stages = self._watch.stages
+        self._stages = stages
         count = len(stages) + MORE_STAGES
         self._rotations = [Rotation(stages, first, count, self._lanes) for first in range(len(stages))]
         self._usual_s = [float(sum(plan.splits_s[number] for number in each[0])) for each in stages]
@@ -111,9 +120,10 @@ class ScheduleSearch:
     ) -> Schedule:
         """A green must be showing. `arrows` are those that may be left out."""
         watch = self._watch
-        stage = watch.stage()
-        if watch.stages != self._stages:
-            self._restart(base, stage, now_s)
+        stages = self._likely_stages()
+        stage = stages.index(watch.stages[watch.stage()])
+        if stages != self._stages:
+            self._restart(base, stages, stage, now_s)
         self._follow(stage, now_s)
         rotation = self._rotations[stage]
         usual_s = [self._usual_s[(stage + step) % len(self._stages)] for step in range(len(self._barriers_s))]

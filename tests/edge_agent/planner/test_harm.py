@@ -15,13 +15,21 @@ LANES = signal_lanes(SIGNAL)
 NAMES = [row.group.id for row in LANES]
 
 
-def weights(waiting_s):
+def guarded(waiting_s):
     """After an hour in which northbound vehicles wait this long, where the agency's plan makes them wait 40 s."""
     guard, seen = MovementGuard(SIGNAL, LANES), outlook(SIGNAL, 1, {"NBT": waiting_s * 150 / 3600})
     order = order_for(STREET, 1, major_weight=4, agency_delays_s={"NBT": 40 + 15 / 4})
-    return dict(
-        zip(NAMES, [guard.weights(seen, order, now_s) for now_s in range(0, 3600, 5)][-1], strict=True)
-    )
+    return guard, [guard.weights(seen, order, now_s) for now_s in range(0, 3600, 5)][-1]
+
+
+def weights(waiting_s):
+    return dict(zip(NAMES, guarded(waiting_s)[1], strict=True))
+
+
+def test_only_a_lane_group_that_waits_long_is_falling_behind():
+    low, middle, high = (guarded(waiting_s)[0].strains[NAMES.index("NBT")] for waiting_s in (5, 45, 90))
+    assert low == 0 < middle < 1 == high
+    assert guarded(90)[0].strains[NAMES.index("EBT")] == 0
 
 
 def test_a_movement_within_its_limit_keeps_its_streets_weight():

@@ -114,13 +114,15 @@ def test_only_a_queue_that_its_green_leaves_behind_costs_more_at_a_busy_junction
     # One green clears the queue and ends within a step; the other cuts it.
     green = np.array([np.clip((end_s - EDGES[:-1]) / STEPS_S, 0, 1) for end_s in (62, 4)], np.float32)
 
-    def costs_veh_s(waiting_veh):
-        model = QueueModel(lanes, seen, [1.0] * len(lanes), np.zeros((len(lanes), len(STEPS_S))), waiting_veh)
+    def costs_veh_s(waiting_veh, strain=1.0):
+        prices_s = np.zeros((len(lanes), len(STEPS_S)))
+        model = QueueModel(lanes, seen, [1.0] * len(lanes), prices_s, waiting_veh, [strain] * len(lanes))
         flows = model.run(np.repeat(green[None], len(lanes), axis=0), np.zeros(0))
         return model.cut_queues_veh_s(flows, np.array([65, 7]))
 
     cleared, cut = costs_veh_s(50) - costs_veh_s(0)
     assert cleared == pytest.approx(0, abs=0.1) and cut > 50
+    assert costs_veh_s(50, strain=0.0)[1] < costs_veh_s(50)[1] / 4
 
 
 def test_a_button_pressed_after_the_walk_costs_its_wait_for_the_next_green():
