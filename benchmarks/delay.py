@@ -44,7 +44,7 @@ CASES = {
     ),
 }
 LADDER = ("pattern", "plan", "in-step", "as-built", "as-built-70")
-LADDER_SEEDS = 2
+LADDER_SEEDS = 5
 
 
 class Size(NamedTuple):

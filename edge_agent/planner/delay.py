@@ -28,9 +28,9 @@ NO_GAPS_VPS = 0.6  # of opposing flow. Below it the gaps follow a square, a litt
 GAP_USE = 0.55  # of the HCM's flow through gaps, which drivers on the bench fall well short of
 SNEAKERS_VEH = 0.4  # permitted left turns that are sure to clear as a green ends
 AGEING_S = 110.0  # a queue that has stood this long counts double, so that none is starved
-LEFT_BEHIND_S = 20.0  # for each vehicle that a green fails to serve, whatever its street
-LOST_TIME_SHARE = 1.0  # of the junction's waiting, for each second of green that such a vehicle will need
-CAUGHT_SHARE = 0.15  # of such vehicles that are moving and in their dilemma zone
+LEFT_BEHIND_S = 25.0  # for each vehicle that a green fails to serve, whatever its street
+LOST_TIME_SHARE = 1.3  # of the junction's waiting, for each second of green that such a vehicle will need
+CAUGHT_SHARE = 0.2  # of such vehicles that are moving and in their dilemma zone
 EMPTY_VEH = 1e-3
 
 _RUNNING_SUM = np.triu(np.ones((len(STEPS_S),) * 2, np.float32))
@@ -54,7 +54,8 @@ def _left_behind_s(row: GroupService, seen: Outlook, waiting_veh: float, strain:
     """The price of each vehicle that is still queued when its green ends, beyond its own waiting.
 
     A green that is cut short makes cycles shorter, and so loses more time to clearances. Everyone at a busy junction
-    pays for that, but mostly beyond the horizon. Without this price, such a junction never catches up.
+    pays for that, but mostly beyond the horizon. Without this price, such a junction never catches up. A lane group
+    that copes has no `strain`, and is spared it: there it would only keep cycles long.
     """
     if row.right_on_red:
         return 0.0
@@ -67,7 +68,7 @@ class QueueModel:
     """One outlook, with a weight for each lane group.
 
     `prices_s` is what a vehicle that leaves in each step will meet at the next signal. `waiting_veh` is the
-    recent mean of all the queues, weighted.
+    recent mean of all the queues, weighted. `strains` say how far each lane group is falling behind, from 0 to 1.
     """
 
     def __init__(

@@ -13,9 +13,9 @@ from edge_agent.planner.lane_groups import GroupService
 ZONE_S = (2.2, 3.4, 6.2, 7.4)
 # The delay that is worth accepting to catch one vehicle fewer: this much, and some seconds for everyone who waits.
 # A fixed price would never move a yellow at a busy junction, and would keep a quiet one's side street waiting.
-CAUGHT_VEH_S, CAUGHT_WAIT_S = 50.0, 1.5
+CAUGHT_VEH_S, CAUGHT_WAIT_S = 55.0, 1.0
 SHIFT_S = 3  # how far a force-off of the plan may move, either way, to catch fewer
-SHIFT_VEH_S = 3.0  # for each second that it moves
+SHIFT_VEH_S = 9.0  # for each second that it moves
 
 _SECONDS = np.arange(OUTLOOK_S, dtype=np.float32)
 # Row: the second in which a vehicle would reach the stop line. Column: the start of the yellow.

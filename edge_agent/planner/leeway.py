@@ -6,8 +6,8 @@ from typing import NamedTuple
 from protocols.messages import PlanOrder
 
 IN_STEP_SHARE = 0.2  # of the cycle, either way
-LEAST_PRICE = 0.15  # so that a signal drifts back to its offset when nothing else decides
-PRICE_SHARE = 0.5  # Neighbours' own prices already count the next platoon, which is half of the whole.
+LEAST_PRICE = 0.08  # so that a signal drifts back to its offset when nothing else decides
+PRICE_SHARE = 0.3  # Neighbours' own prices already count the next platoon, which is most of the whole.
 
 
 class Leeway(NamedTuple):

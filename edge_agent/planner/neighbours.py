@@ -12,7 +12,7 @@ from edge_agent.planner.lane_groups import signal_lanes
 from edge_agent.planner.search import Schedule
 from protocols.messages import INTENT_STEP_S, MAX_PRICE_S, Discharge, Intent, LinkPrices
 
-PRICE_FADE_S = 150.0  # the further ahead, the freer the next signal is to plan round a platoon
+PRICE_FADE_S = 100.0  # the further ahead, the freer the next signal is to plan round a platoon
 STALE_S = 30.0
 PULL_AWAY_S = 2.0
 MEAN_PRICE_GAIN = 0.02

@@ -24,7 +24,7 @@ from edge_agent.planner.horizon import DISCOUNT_S, EDGES_S, OUTLOOK_S, STEPS_S, 
 from edge_agent.planner.lane_groups import GroupService
 from edge_agent.planner.rings import RingWatch, Stage
 
-SLACK_S = 3.5  # green beyond the expected queue, for a phase whose turn has not come
+SLACK_S = 4.5  # green beyond the expected queue, for a phase whose turn has not come
 MAX_QUEUE_GREEN_S = 30.0
 CALL_LEAD_S = 4.0  # a call must be in by the yellow before
 RIGHT_ON_RED_CALLS = 0.5  # the rest are gone before their phase comes

@@ -31,7 +31,7 @@ ROUNDS = 2
 MORE_STAGES = 3  # planned beyond one time round
 TRUSTED_S = 95.0  # a later barrier hardly touches the cost, and is put where it usually falls
 BEYOND_PRICE = 10.0  # of being out of step by more than the leeway, which minimum times can force
-GIVEN_BACK = 0.8  # of the waiting that running early seems to save
+GIVEN_BACK = 0.65  # of the waiting that running early seems to save
 USUAL_GAIN = 0.25  # the weight of a stage's latest length in its usual length
 
 

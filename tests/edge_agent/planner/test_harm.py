@@ -37,8 +37,9 @@ def test_a_movement_within_its_limit_keeps_its_streets_weight():
 
 
 def test_beyond_the_limit_its_weight_rises_steeply_and_no_other_does():
-    assert weights(58)["NBT"] > 0.25 * math.e**1.5
-    assert weights(58)["SBT"] == 0.25
+    assert weights(60)["NBT"] > 2 * 0.25  # It has lost 20 s, which is harm.
+    assert weights(66)["NBT"] > 0.25 * math.e**1.5
+    assert weights(66)["SBT"] == 0.25
 
 
 def test_no_movement_comes_to_outweigh_the_busiest():
