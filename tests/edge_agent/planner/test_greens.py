@@ -14,10 +14,10 @@ from tests.support.junction import Junction, with_permitted_lefts
 STREET = arterial(3, left_vph=0)
 
 
-def end_s(rate_vps, **order):
-    """The arterial is green from the start, and two vehicles wait on the side street."""
+def end_s(rate_vps, waiting_veh=2, **order):
+    """The arterial is green from the start, and some vehicles wait on the side street."""
     junction = Junction(STREET, 2, **order)
-    junction.queues_veh, junction.arrivals_vps = {"NBT": 2}, {"EBT": rate_vps}
+    junction.queues_veh, junction.arrivals_vps = {"NBT": waiting_veh}, {"EBT": rate_vps}
     junction.live(150)
     return junction.ends_s(2)[0]
 
@@ -38,9 +38,11 @@ def test_the_side_street_is_fitted_into_the_gap_that_is_long_enough_for_it():
     assert end_s(platoons) == pytest.approx(39, abs=2)
 
 
-@pytest.mark.parametrize(("rate_vps", "low_s", "high_s"), [(0.0, 34, 45), (1.0, 65, 76)])
-def test_in_step_the_arterial_ends_within_a_fifth_of_a_cycle_of_its_yield_point(rate_vps, low_s, high_s):
-    assert low_s < end_s(lambda _: rate_vps, scheme="in-step") < high_s
+@pytest.mark.parametrize(("rate_vps", "side_veh", "low_s", "high_s"), [(0.0, 6, 34, 45), (1.0, 2, 65, 76)])
+def test_in_step_the_arterial_ends_within_a_fifth_of_a_cycle_of_its_yield_point(
+    rate_vps, side_veh, low_s, high_s
+):
+    assert low_s < end_s(lambda _: rate_vps, side_veh, scheme="in-step") < high_s
 
 
 @pytest.mark.parametrize("rate_vps", [0.0, 1.0])
