@@ -1,6 +1,8 @@
 """The console of `tscs demo --serve`, in headless Chromium. Screenshots are left in the test's folder."""
 
+import contextlib
 import re
+import sys
 
 import pytest
 from selenium.webdriver import Keys
@@ -8,6 +10,7 @@ from selenium.webdriver.common.by import By
 
 from tests.support.browser import DESKTOP, PHONE, open_browser
 from tests.support.commands import TSCS, background, wait_for
+from tests.support.grid import grid
 
 PAGES = {
     "#/": "Under adaptive control",
@@ -27,16 +30,47 @@ return [...document.querySelectorAll("a[href], button, input, select")]
 """
 
 
-@pytest.fixture(scope="module")
-def demo(tmp_path_factory):
-    log = tmp_path_factory.mktemp("demo") / "demo.log"
-    with background(log, *TSCS, "demo", "--serve", "--port", 0, "--speed", 3, "--minutes", 90) as process:
+_GRID_WITH_BUSES = """
+from sim.bench.spec import RunSpec
+from sim.live import serve_live
+from sim.scenario import Scenario
+from tests.support.grid import grid
+
+scenario = Scenario(corridor=grid(), minutes=90, warmup_minutes=6, bus_minutes=2)
+serve_live(RunSpec(scenario=scenario, priority=True), 0, 10)
+"""
+
+
+@contextlib.contextmanager
+def served(log, *command):
+    with background(log, *command) as process:
         wait_for(lambda: process.poll() is not None or "Ctrl-C" in log.read_text(), 250)
         passwords = dict(re.findall(r"as (\w+) with the password (\S+)", log.read_text()))
         with open_browser(re.search(r"http\S+", log.read_text())[0]) as browser:
             browser.log_in("operator", passwords["operator"])
             yield browser, passwords
     assert process.returncode == 0, log.read_text()
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    log = tmp_path_factory.mktemp("demo") / "demo.log"
+    with served(log, *TSCS, "demo", "--serve", "--port", 0, "--speed", 3, "--minutes", 90) as console:
+        yield console
+
+
+def test_a_network_has_a_diagram_for_each_arterial_and_lists_its_buses_requests(tmp_path):
+    network = grid()
+    with served(tmp_path / "log", sys.executable, "-c", _GRID_WITH_BUSES) as (browser, _):
+        browser.go(f"#/{network.id}")
+        for width in (DESKTOP, PHONE):
+            browser.resize(width)
+            browser.sees(
+                "Priority requests", "served", *(f"space: {each.name}" for each in network.arterials)
+            )
+            browser.screenshot(tmp_path / f"{width}.png", 4000)
+            assert browser.too_wide() == []
+        assert browser.errors() == []
 
 
 @pytest.mark.parametrize("width", [DESKTOP, PHONE])
