@@ -107,7 +107,7 @@ def print_summary(summary: dict[str, Any], out: Path) -> None:
     print_table(("", "Baseline", *(text for arm in arms for text in (arm, "Change"))), rows)
     signals = summary["plans_by_signal"]
     print(
-        f"\nPlans confirmed: {summary['plans_applied']}, at {sum(map(bool, signals.values()))} of {len(signals)} "
+        f"\nPlans taken up: {summary['plans_applied']}, at {sum(map(bool, signals.values()))} of {len(signals)} "
         f"signals. Safety violations: {summary['safety_violations']}. "
         f"Teleports: {before['teleports'] + after['teleports']}."
     )

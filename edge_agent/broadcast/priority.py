@@ -126,7 +126,9 @@ class Priority:
         entry = PriorityRequest(
             number=self._counters["requests"] % 2**31,
             start_s=round(request.start_s + self._shift_s, 1),
-            length_s=min(round(min(now_s, request.heard_s) - request.start_s, 1), 1e5),
+            length_s=min(
+                round(max(min(now_s, request.heard_s) - request.start_s, request.weighed_s), 1), 1e5
+            ),
             role=request.ask.role,
             approach=self._signal.approaches[request.way.place].id if request.way else "",
             outcome=outcome,
