@@ -20,6 +20,7 @@ SMALL_SHIFT_S = 4.0  # a signal takes up a change this small within one cycle
 MIN_PATTERN_HOLD_S = 300.0
 BUDGET_SPREAD_S = 6 * 3600.0  # the downloads that are left must last at least this long
 TRIMMING_GAIN = 0.15  # of a street's delay, that edges may win back beyond what the model shows
+SLIGHT_VEH = 0.25  # more waiting at each signal; on an empty street any loss is a large share
 AGENCY_KEPT = "kept the agency's plan"
 
 Choice = Literal["new", "running", "agency"]
@@ -103,14 +104,17 @@ def judge(problem: Problem, solution: Solution, situation: Situation) -> Verdict
     return Verdict("new", f"{change}: {saving:.1%} less delay predicted")
 
 
-def better_left_alone(solution: Solution) -> bool:
+def better_left_alone(solution: Solution, *, already: bool) -> bool:
     """Whether the agency's plan, which is running, is clearly worse in the edges' hands than in the controllers'.
 
     A controller gives the arterial all the time that side streets leave. An edge cannot pass the maximum green.
+    Each handover costs a transition, so a plan that is `already` left alone stays so until the loss has halved.
     """
     ours, theirs = solution.running, solution.agency
     streets = (ours.major_veh, theirs.major_veh), (ours.minor_veh, theirs.minor_veh)
-    return any(ours_veh > (1 + TRIMMING_GAIN) * theirs_veh + 1e-6 for ours_veh, theirs_veh in streets)
+    slight_veh = SLIGHT_VEH * len(solution.timings)
+    share = 0.5 if already else 1.0
+    return any(new - old > share * max(TRIMMING_GAIN * old, slight_veh) for new, old in streets)
 
 
 def is_retiming(problem: Problem, solution: Solution) -> bool:

@@ -55,9 +55,7 @@ class Strategy:
         self._learned_s = -math.inf
         self._harm_since_s: float | None = None
         self._withdrawn = ""
-        self.left_alone = (
-            False  # the controllers run the agency's plan themselves, until a better one is found
-        )
+        self.left_alone = False  # the controllers are to run the agency's plan themselves
 
     def demands(
         self, signals: Sequence[Signal], latest: Mapping[int, Demand], now_s: float
@@ -153,7 +151,7 @@ class Strategy:
         }
         if outcome.choice == "agency":
             self.review.begin(None, now_s)
-            self.left_alone |= on_agency_plan and better_left_alone(solution)
+            self.left_alone = on_agency_plan and better_left_alone(solution, already=self.left_alone)
         elif outcome.choice == "new":
             self.left_alone = False
             self._changed_s["minor" if problem.hold_coordination else problem.stage] = now_s

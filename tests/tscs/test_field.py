@@ -144,6 +144,7 @@ def test_after_sigkill_under_a_central_system_every_phase_is_served_within_one_r
     port, limits_s = tree.snmp_port, {phase.number: int(phase.min_green_s) + 1 for phase in signal.phases}
     table = ", ".join(f"{number} = {limit_s}" for number, limit_s in limits_s.items())
     edit(tree.edge, {'"phase-control"': f'"phase-control"\nmax_greens_s = {{ {table} }}'})
+    edit(tree.centre, {'"in-step"': '"cycle-free"'})  # No plan could be kept within such short maximums.
     splits_s = {phase.number: limits_s[phase.number] + phase.clearance_s for phase in signal.phases}
     groups = barrier_groups(signal.plan.sequence)
     round_s = sum(max(sum(map(splits_s.get, ring)) for ring in rings) for rings in groups)

@@ -206,13 +206,18 @@ def test_a_corridor_that_cannot_be_improved_keeps_the_agencys_plan(scheme, direc
     assert all(decision.reason.startswith("kept the agency's plan") for decision in street.decisions)
 
 
-@pytest.mark.parametrize(("scheme", "directive"), [("in-step", "agency"), ("cycle-free", "adaptive")])
-def test_an_agencys_plan_that_the_maximum_greens_would_spoil_is_left_to_the_controller(scheme, directive):
+@pytest.mark.parametrize(
+    ("scheme", "arterial", "directive"),
+    [("in-step", {}, "agency"), ("in-step", {"flow_vph": 10}, "adaptive"), ("cycle-free", {}, "adaptive")],
+)
+def test_an_agencys_plan_that_the_maximum_greens_would_spoil_is_left_to_the_controller(
+    scheme, arterial, directive
+):
     street = Street(scheme=scheme, max_cycle_step_s=0, max_offset_step_s=0, max_split_step_s=0)
-    street.report = lambda _, group, __: {"flow_vph": 40} if group.id in ("NBT", "SBT") else {}
+    street.report = lambda _, group, __: {"flow_vph": 40} if group.id in ("NBT", "SBT") else arterial
     for signal in CORRIDOR.signals:
         street.change(signal.id, max_greens_s=dict.fromkeys((2, 6), signal.plan.splits_s[2] - 5.0))
-    assert {order.directive for order in street.run(1500).values()} == {directive}
+    assert {order.directive for order in street.run(3600).values()} == {directive}
 
 
 def test_the_plan_that_the_controller_runs_by_itself_is_the_measure_of_harm():
