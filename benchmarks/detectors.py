@@ -22,7 +22,7 @@ is taken against the rate at which vehicles were generated, so it includes chanc
 
 SIGNALS = (99, 114)
 KINDS = ("dead", "stuck", "chatter", "absent")
-WARMUP_MINUTES, MINUTES = 10, 15  # The street starts empty, which misleads the flow estimate for some cycles.
+WARMUP_MINUTES, MINUTES = 10, 30  # The street starts empty, which misleads the flow estimate for some cycles.
 MIN_FLOW_VPH = 100
 
 

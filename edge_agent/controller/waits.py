@@ -9,6 +9,7 @@ MAX_GAP_S = 10.0  # A longer break in polling may hide a whole green.
 class Waits:
     def __init__(self) -> None:
         self.called_since_s: dict[int, float] = {}  # of phases that are not green
+        self.ped_called_since_s: dict[int, float] = {}
         self.green_since_s: dict[int, float] = {}
         self._called = self._greens = 0
         self._time_s = 0.0
@@ -16,11 +17,15 @@ class Waits:
     def observe(self, sample: ControllerSample, flashing: bool) -> None:
         if flashing or not 0 <= sample.time_s - self._time_s <= MAX_GAP_S:
             self.called_since_s, self.green_since_s, self._called, self._greens = {}, {}, 0, 0
+            self.ped_called_since_s = {}
         self._time_s = time_s = sample.time_s
         called = (sample.vehicle_calls | sample.ped_calls) & ~sample.greens
         if called != self._called:
             self._called = called
             self.called_since_s = {n: self.called_since_s.get(n, time_s) for n in mask_members(called)}
+        if sample.ped_calls or self.ped_called_since_s:
+            before_s = self.ped_called_since_s
+            self.ped_called_since_s = {n: before_s.get(n, time_s) for n in mask_members(sample.ped_calls)}
         if sample.greens != self._greens:
             self._greens = sample.greens
             self.green_since_s = {n: self.green_since_s.get(n, time_s) for n in mask_members(sample.greens)}

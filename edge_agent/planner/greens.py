@@ -38,7 +38,7 @@ class GreenPlanner:
         self._limits = limits
         self._wait_limit_s = wait_limit_s(signal)
         self._lanes = signal_lanes(signal)
-        self._last_s, self._leeway = -math.inf, Leeway(0.0)
+        self._last_s, self._began_s, self._leeway = -math.inf, -math.inf, Leeway(0.0)
         self._restart()
 
     def _restart(self) -> None:
@@ -52,6 +52,13 @@ class GreenPlanner:
         self._replan_s, self._weighed = -math.inf, 0
         self._hurry_s = math.inf  # when greens with notice must end, for a call that has waited too long
         self._unheard: set[int] = set()  # phases whose traffic no detector calls for
+
+    def take_over(self, calls_s: Mapping[int, float], ped_calls_s: Mapping[int, float], now_s: float) -> None:
+        """Calls that already wait, since these times, keep their age, so that the wait limit holds for them too."""
+        self._last_s = self._began_s = now_s
+        watch = self._watch
+        watch.called_since_s = {n: since_s for n, since_s in calls_s.items() if n in watch.phases}
+        watch.ped_called_since_s = {n: since_s for n, since_s in ped_calls_s.items() if n in watch.phases}
 
     def wishes(self, sample: ControllerSample, order: PlanOrder, look: Lookout, now_s: float) -> PhaseWishes:
         if not 0 <= now_s - self._last_s <= MAX_GAP_S:
@@ -121,7 +128,8 @@ class GreenPlanner:
         return ends_s
 
     def longest_wait_s(self, now_s: float) -> float:
-        return now_s - min(self._watch.called_since_s.values(), default=now_s)
+        """Under this planner, which is not to blame for any wait before it took over."""
+        return now_s - max(min(self._watch.called_since_s.values(), default=now_s), self._began_s)
 
     def _outdated(self, endings: list[Ending], now_s: float) -> bool:
         """A change of calls matters only once some green could end."""

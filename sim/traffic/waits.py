@@ -73,21 +73,25 @@ class Pedestrians:
     def __init__(self, calls: Iterable[PedCall], start_s: int, measured_from_s: int) -> None:
         self._calls, self._start_s, self._measured_from_s = deque(calls), start_s, measured_from_s
         self._waiting: dict[tuple[int, int], list[int]] = {}
+        self._shown: Mapping[int, Indications] = {}
         self._results = {
             key: CrossingResult(signal=key[0], phase=key[1])
             for key in sorted({(call.signal, call.phase) for call in self._calls})
         }
 
     def press(self, time_s: int) -> dict[int, list[int]]:
-        """The phases whose buttons are pressed now, by signal."""
+        """The phases whose buttons are pressed now, by signal. Whoever finds the walk showing just crosses."""
         pressed: dict[int, list[int]] = {}
         while self._calls and self._start_s + self._calls[0].time_s <= time_s:
             _, signal, phase = self._calls.popleft()
             self._waiting.setdefault((signal, phase), []).append(time_s)
             pressed.setdefault(signal, []).append(phase)
+        if pressed:
+            self.serve(time_s, self._shown)
         return pressed
 
     def serve(self, time_s: int, indications: Mapping[int, Indications]) -> None:
+        self._shown = indications
         for signal, phase in list(self._waiting):
             if signal in indications and indications[signal].walk >> (phase - 1) & 1:
                 self._end((signal, phase), time_s)

@@ -31,6 +31,16 @@ def test_a_call_does_not_wait_for_ever():
     assert 60 < end_s(lambda _: 1.0, major_weight=20) <= 150 - 5  # The clearance comes on top.
 
 
+def test_a_call_that_waited_before_the_planner_took_over_keeps_its_age():
+    junction = Junction(STREET, 2, major_weight=20)
+    junction.queues_veh, junction.arrivals_vps = {"NBT": 2}, {"EBT": lambda _: 1.0}
+    (phase,) = next(group for _, group in junction.signal.lane_groups() if group.id == "NBT").served_by
+    junction.planner.take_over({phase: MIDNIGHT_S - 110}, {}, MIDNIGHT_S)
+    assert junction.planner.longest_wait_s(MIDNIGHT_S + 1) == 1
+    junction.live(60)
+    assert junction.spans(phase)[0][0] - MIDNIGHT_S <= 150 - 110
+
+
 def test_the_side_street_is_fitted_into_the_gap_that_is_long_enough_for_it():
     def platoons(time_s):
         return 0.9 * (time_s < 20 or 26 <= time_s < 40 or time_s >= 62)

@@ -103,6 +103,13 @@ def test_a_pedestrian_waits_from_the_button_to_the_walk_or_the_end(drive):
     assert (result.ped_wait_s, result.longest_ped_wait_s) == (20, 30)
 
 
+def test_a_pedestrian_who_comes_in_the_last_second_of_the_walk_does_not_wait(drive):
+    walk = Indications(green=phase_mask([4]), walk=phase_mask([4]))
+    calls = [PedCall(106, 1, 4), PedCall(107, 1, 4)]
+    result = drive([], {100: walk, 106: RED}, minutes=2, calls=calls, warmup_minutes=1)
+    assert [(each.calls, each.wait_s) for each in result.crossings] == [(2, 180 - 107)]
+
+
 def test_street_conditions_add_heavy_vehicles_to_the_same_arrivals():
     streets = Streets(CORRIDOR)
     ideal, street = (
