@@ -39,7 +39,7 @@ class Outlook(NamedTuple):
     flow_vph: float
     sat_flow_vph: float
     waiting_s: float = 0.0  # of the vehicle at the head of the queue
-    # On a fast approach: vehicles seen to be moving, by the second in which they would reach the stop line.
+    # For through traffic: vehicles seen to be moving, by the second in which they would reach the stop line.
     unimpeded_veh: Sequence[float] = ()
 
 

@@ -13,7 +13,7 @@ from edge_agent.planner.lane_groups import GroupService
 ZONE_S = (2.2, 3.4, 6.2, 7.4)
 # The delay that is worth accepting to catch one vehicle fewer: this much, and some seconds for everyone who waits.
 # A fixed price would never move a yellow at a busy junction, and would keep a quiet one's side street waiting.
-CAUGHT_VEH_S, CAUGHT_WAIT_S = 55.0, 1.0
+CAUGHT_VEH_S, CAUGHT_WAIT_S = 55.0, 1.5
 SHIFT_S = 3  # how far a force-off of the plan may move, either way, to catch fewer
 SHIFT_VEH_S = 9.0  # for each second that it moves
 
@@ -39,9 +39,7 @@ def yellow_prices_veh_s(
             if near := len(placed_veh):  # Those that nothing has placed may be anywhere.
                 unplaced = max(1 - sum(placed_veh) / max(series_veh[:near].sum(), 1e-3), 0.0)
                 series_veh[:near] = unplaced * series_veh[:near] + np.array(placed_veh)
-            coming_veh[row.own_phase] = (
-                coming_veh.get(row.own_phase, np.float32(0)) + row.dilemma * series_veh
-            )
+            coming_veh[row.own_phase] = coming_veh.get(row.own_phase, np.float32(0)) + series_veh
     return {number: caught_veh_s * series_veh @ _IN_ZONE for number, series_veh in coming_veh.items()}
 
 

@@ -5,9 +5,6 @@ from typing import NamedTuple
 from corridor.capacity import stop_loss_s
 from corridor.model import Approach, LaneGroup, Signal
 
-FAST_MPS = 15.7  # just above 35 mph
-SLOW_DILEMMA = 0.7  # Slower drivers have a zone too, though less is at stake.
-
 
 class GroupService(NamedTuple):
     approach: Approach
@@ -17,7 +14,7 @@ class GroupService(NamedTuple):
     opposing: tuple[str, ...]
     right_on_red: bool
     stop_s: float
-    dilemma: float  # how much it matters that a yellow catches one of its drivers, from 0 to 1
+    dilemma: bool  # a yellow can catch its drivers in a dilemma zone
 
     @property
     def own_phase(self) -> int:
@@ -34,7 +31,6 @@ def signal_lanes(signal: Signal) -> list[GroupService]:
         yielding = movement.permitted_phases if opposing and movement.turn in ("left", "u-turn") else ()
         protected = tuple(number for number in group.served_by if number not in yielding)
         on_red = movement.turn == "right" and movement.right_on_red
-        dilemma = (movement.turn == "through") * (1.0 if approach.speed_mps > FAST_MPS else SLOW_DILEMMA)
         rows.append(
             GroupService(
                 approach,
@@ -44,7 +40,7 @@ def signal_lanes(signal: Signal) -> list[GroupService]:
                 opposing,
                 on_red,
                 stop_loss_s(approach.speed_mps),
-                dilemma,
+                movement.turn == "through",
             )
         )
     return sorted(rows, key=lambda row: bool(row.yielding))

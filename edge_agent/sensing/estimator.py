@@ -27,7 +27,7 @@ from edge_agent.sensing.outflow import REPORT_INTERVAL_S, Outflow
 from edge_agent.sensing.penetration import Penetration
 from edge_agent.sensing.queue import GroupQueue
 from edge_agent.sensing.settings import SensingSettings
-from edge_agent.sensing.unimpeded import FAST_MPS, unimpeded_veh
+from edge_agent.sensing.unimpeded import unimpeded_veh
 from edge_agent.sensing.upstream import UpstreamFeed
 from protocols.messages import Discharge, GroupForecast, SensingHealth
 from protocols.messages.forecast import Measured
@@ -58,10 +58,10 @@ class TrafficEstimator:
         self._arrivals = ArrivalTable(list(zip(self._models, self._probes.values(), strict=True)))
         self._watch = DetectorWatch(self._models)
         self._groups = [(model, queue) for model in self._models for queue in model.groups]
-        self._fast = {  # through groups on fast approaches
+        self._unimpeded = {
             queue: partial(unimpeded_veh, model, self._probes[model.approach.id], model.groups.index(queue))
             for model, queue in self._groups
-            if model.approach.speed_mps > FAST_MPS and queue.group.main_movement.turn == "through"
+            if queue.group.main_movement.turn == "through"
         }
         self._demand = DemandFilter([model.flow_per_s for model in self._models])
         self._outflow = Outflow(self._models)
@@ -263,7 +263,7 @@ class TrafficEstimator:
         """Each group's point queue and arrivals. An invalid group's are those of its usual flow."""
         outlook, polled = {}, abs(now_s - self._polled_s) <= _STALE_S
         for (_, queue), row in zip(self._groups, self._arrivals.rows(self._second, horizon_s), strict=True):
-            queue_veh, flow_per_s, unimpeded = queue.queue_veh, queue.flow_per_s, self._fast.get(queue)
+            queue_veh, flow_per_s, unimpeded = queue.queue_veh, queue.flow_per_s, self._unimpeded.get(queue)
             outlook[queue.group.id] = Outlook(
                 polled and queue in self._watched,
                 queue_veh,

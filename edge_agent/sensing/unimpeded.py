@@ -7,7 +7,6 @@ from edge_agent.sensing.approach import ApproachModel
 from edge_agent.sensing.connected import ConnectedVehicles
 
 HORIZON_S = 12
-FAST_MPS = 15.7  # just above 35 mph
 _NONE = (0.0,) * HORIZON_S
 
 
