@@ -1,7 +1,7 @@
 """Requests for priority: a real bus, what each sender is told, and what a false one can gain."""
 
 import random
-from itertools import pairwise
+from itertools import pairwise, product
 
 import pytest
 
@@ -101,14 +101,14 @@ async def test_the_real_tucson_bus_is_one_request_on_one_approach():
 
 
 async def test_a_bus_waits_less_with_priority_and_is_granted_only_a_green_that_it_gets():
-    waits_s = {}
-    for allowed in ("SB", "NB"):
-        site = await site_with_priority(control={"priority": PrioritySettings(bus=(allowed,))})
+    waits_s = {"SB": 0, "NB": 0}
+    for allowed, seed in product(waits_s, (1, 2, 3)):
+        site = await site_with_priority(control={"priority": PrioritySettings(bus=(allowed,))}, seed=seed)
         told = []
         for vehicle in range(3):
             await until_the_arterial_turns_green(site)
             told += await drive(site, vehicle)
-        waits_s[allowed] = sum(step_m < 10 for *_, step_m in told)
+        waits_s[allowed] += sum(step_m < 10 for *_, step_m in told)
         statuses = {status for status, *_ in told}
         assert statuses == ({"processing", "granted", "reserviceLocked"} if allowed == "NB" else {"rejected"})
         assert not any(

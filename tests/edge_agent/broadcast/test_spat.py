@@ -17,6 +17,10 @@ from tests.support.junction import with_permitted_lefts
 LAGGING = structs.replace(
     EIGHT_PHASE, plan=structs.replace(EIGHT_PHASE.plan, sequence=(((1, 2), (3, 4)), ((6, 5), (7, 8))))
 )
+SIDE_RECALL = structs.replace(
+    EIGHT_PHASE,
+    phases=tuple(structs.replace(p, recall="min") if p.number == 4 else p for p in EIGHT_PHASE.phases),
+)
 
 
 def assert_true(site, from_s=0.0):
@@ -37,7 +41,8 @@ def end_of_green_s(site, phase, after_s):
         ({"scheme": "plan"}, True),
         ({"scheme": "in-step", "force_off_clears": False}, None),
         ({"control": {"holds": True}, **HOLD_TIMER}, True),
-        ({"signal": with_permitted_lefts(EIGHT_PHASE, "flashing-arrow")}, True),
+        ({"signal": with_permitted_lefts(SIDE_RECALL, "flashing-arrow")}, True),
+        ({"signal": with_permitted_lefts(EIGHT_PHASE, "flashing-arrow")}, None),  # Only arrows may be called.
         ({"signal": LAGGING, "load": 0.4, "backs_up": True}, None),
         ({"scheme": "pattern"}, False),
         ({"backup_time_s": 4}, False),  # Our calls would lapse before the notice had run.
@@ -46,7 +51,7 @@ def end_of_green_s(site, phase, after_s):
 async def test_every_mark_comes_true(options, certain):
     site = Broadcasting(**options)
     site.reply_s = 0.094
-    await site.live(300)
+    await site.live(500)
     assert site.agent.mode == "adaptive"
     notices_s = assert_true(site).notices_s
     assert notices_s
