@@ -179,7 +179,7 @@ def ladder():
 
 
 def sources():
-    return Runs(("frozen", "plan", "in-step", "cycle-free", "as-built-0", "as-built"), Size(1)).brief()
+    return Runs(("frozen", "plan", "in-step", "cycle-free", "as-built-0", "as-built"), Size(3)).brief()
 
 
 def unseen():
@@ -193,11 +193,11 @@ def changing_demand():
 
 def rivals():
     cases = ("retimed", "free", "max-pressure-estimated", "max-pressure", "as-built")
-    return Runs(cases, Size(1)).brief()
+    return Runs(cases, Size(3)).brief()
 
 
 def holds():
-    return Runs(("as-built", "holds"), Size(1)).brief()
+    return Runs(("as-built", "holds"), Size(LADDER_SEEDS)).brief()
 
 
 def main():

@@ -5,6 +5,9 @@ from msgspec import structs
 from corridor.model import Signal
 from corridor.plan import Phase
 
+# A phase that never gaps out often has a token passage time on file, which would end its green in mid-queue.
+LEAST_PASSAGE_S = 3.0
+
 
 def fully_actuated(signal: Signal) -> Signal:
     """No coordination, and no maximum recall on a phase that has detectors to extend it.
@@ -21,6 +24,10 @@ def fully_actuated(signal: Signal) -> Signal:
             return phase
         if phase.number not in extended:
             return structs.replace(phase, recall="max")
-        return structs.replace(phase, recall="min" if coordinated or phase.number not in called else "none")
+        return structs.replace(
+            phase,
+            recall="min" if coordinated or phase.number not in called else "none",
+            passage_s=max(phase.passage_s, LEAST_PASSAGE_S),
+        )
 
     return structs.replace(signal, coordinated=False, phases=tuple(map(actuated, signal.phases)))

@@ -129,6 +129,7 @@ def test_the_pattern_scheme_and_pattern_delivery_imply_each_other():
 
 
 def test_the_free_rival_has_no_maximum_recall_where_it_has_detectors():
-    signal = fully_actuated(with_phases(EIGHT_PHASE, recall="max"))
+    signal = fully_actuated(with_phases(EIGHT_PHASE, recall="max", passage_s=0.2))
+    assert {phase.passage_s for phase in signal.phases} == {3.0}
     recalls = {phase.number: phase.recall for phase in signal.phases if phase.recall != "none"}
     assert recalls == {2: "min", 6: "min"} and not signal.coordinated
