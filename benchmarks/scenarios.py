@@ -14,11 +14,9 @@ from sim.imported.importer import import_scenario
 from sim.scenario import Scenario
 
 NAMES = ("cologne3", "cologne8", "us82")
-SEEDS = {"cologne3": 2, "cologne8": 1, "us82": 1}  # of the sections
-US82_WARMUP_MINUTES, US82_MINUTES = (
-    30,
-    20,
-)  # SUMO alone takes a minute over its whole period, in steps of 0.1 s
+SEEDS = 5
+# SUMO alone takes a minute over US-82's whole period, in steps of 0.1 s.
+US82_WARMUP_MINUTES, US82_MINUTES = 30, 20
 # Each is the arm, the conditions and the share of vehicles that are connected.
 ROWS = {
     "Its own programs, run by SUMO": ("sumo", "ideal", 0.0),
@@ -81,11 +79,11 @@ def measure(names, seeds, whole=False):
 
 
 def cologne():
-    return "\n\n".join(measure([name], SEEDS[name]) for name in NAMES[:2])
+    return measure(NAMES[:2], SEEDS)
 
 
 def us82():
-    return measure(["us82"], SEEDS["us82"])
+    return measure(["us82"], SEEDS)
 
 
 if __name__ == "__main__":
