@@ -89,7 +89,7 @@ def us82():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", choices=[[], *NAMES], help="by default, all")
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=SEEDS)
     parser.add_argument("--whole", action="store_true", help="measure US-82 to the end of its period")
     options = parser.parse_args()
     print(measure(options.names or NAMES, options.seeds, options.whole))

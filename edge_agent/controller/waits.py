@@ -22,15 +22,19 @@ class Waits:
         called = (sample.vehicle_calls | sample.ped_calls) & ~sample.greens
         if called != self._called:
             self._called = called
-            self.called_since_s = {n: self.called_since_s.get(n, time_s) for n in mask_members(called)}
+            self.called_since_s = _since_s(self.called_since_s, called, time_s)
         if sample.ped_calls or self.ped_called_since_s:
-            before_s = self.ped_called_since_s
-            self.ped_called_since_s = {n: before_s.get(n, time_s) for n in mask_members(sample.ped_calls)}
+            self.ped_called_since_s = _since_s(self.ped_called_since_s, sample.ped_calls, time_s)
         if sample.greens != self._greens:
             self._greens = sample.greens
-            self.green_since_s = {n: self.green_since_s.get(n, time_s) for n in mask_members(sample.greens)}
+            self.green_since_s = _since_s(self.green_since_s, sample.greens, time_s)
 
     def longest(self) -> tuple[int, float]:
         """The phase that has waited longest, and for how long; 0 if none waits."""
         number = min(self.called_since_s, key=self.called_since_s.__getitem__, default=0)
         return number, self._time_s - self.called_since_s.get(number, self._time_s)
+
+
+def _since_s(before_s: dict[int, float], mask: int, now_s: float) -> dict[int, float]:
+    """Since when each phase has been in the mask."""
+    return {number: before_s.get(number, now_s) for number in mask_members(mask)}

@@ -11,16 +11,13 @@ from protocols.ntcip import objects as ntcip
 from sim import maps, spat_check
 from sim.emulator import HOLD_TIMER
 from tests.support.broadcasting import Broadcasting, decoded
-from tests.support.cabinet import CORRIDOR, EIGHT_PHASE
+from tests.support.cabinet import CORRIDOR, EIGHT_PHASE, with_phases
 from tests.support.junction import with_permitted_lefts
 
 LAGGING = structs.replace(
     EIGHT_PHASE, plan=structs.replace(EIGHT_PHASE.plan, sequence=(((1, 2), (3, 4)), ((6, 5), (7, 8))))
 )
-SIDE_RECALL = structs.replace(
-    EIGHT_PHASE,
-    phases=tuple(structs.replace(p, recall="min") if p.number == 4 else p for p in EIGHT_PHASE.phases),
-)
+SIDE_RECALL = with_phases(EIGHT_PHASE, [4], recall="min")
 
 
 def assert_true(site, from_s=0.0):
