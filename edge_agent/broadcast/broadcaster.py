@@ -118,7 +118,9 @@ class Broadcaster:
             else:
                 spat.promises.control = None
             terms = spat.promises.terms(spat.likely_s, now_s)
-        planner.terms = terms._replace(arrivals=self.priority.arrivals(now_s)) if self.priority else terms
+        if priority := self.priority:
+            terms = terms._replace(arrivals=priority.arrivals(now_s), heeded=priority.heeded)
+        planner.terms = terms
         self._planner, wishes = planner, plan()
         if spat:
             wishes = spat.promises.bind(wishes, now_s)

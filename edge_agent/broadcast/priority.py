@@ -59,6 +59,8 @@ class Priority:
         self, signal: Signal, site: SiteMap, settings: PrioritySettings, counters: Counter[str]
     ) -> None:
         self._signal, self._site, self._settings, self._counters = signal, site, settings, counters
+        self.heeded = dict.fromkeys(settings.truck, settings.truck_weight)
+        self.heeded |= dict.fromkeys(settings.bus, settings.bus_weight)
         self._requests: dict[tuple[str, Any], _Request] = {}
         self._served_s: dict[tuple[str, Any], float] = {}
         self._allowances_s = [ALLOWANCE_S] * len(signal.approaches)

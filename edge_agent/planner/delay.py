@@ -26,6 +26,7 @@ from edge_agent.planner.lane_groups import GroupService
 RIGHT_ON_RED_VPS = 0.05  # per lane
 NO_GAPS_VPS = 0.6  # of opposing flow. Below it the gaps follow a square, a little under the HCM's curve.
 GAP_USE = 0.55  # of the HCM's flow through gaps, which drivers on the bench fall well short of
+GAP_DOUBT_S = 15.0  # a left turn that has found no gap for this long is taken to find half as many
 SNEAKERS_VEH = 0.4  # permitted left turns that are sure to clear as a green ends
 AGEING_S = 110.0  # a queue that has stood this long counts double, so that none is starved
 LEFT_BEHIND_S = 25.0  # for each vehicle that a green fails to serve, whatever its street
@@ -69,6 +70,7 @@ class QueueModel:
 
     `prices_s` is what a vehicle that leaves in each step will meet at the next signal. `waiting_veh` is the
     recent mean of all the queues, weighted. `strains` say how far each lane group is falling behind, from 0 to 1.
+    `missed_s` say for how long each has waited for a gap in vain.
     """
 
     def __init__(
@@ -79,6 +81,7 @@ class QueueModel:
         prices_s: Floats,
         waiting_veh: float = 0.0,
         strains: Sequence[float] = (),
+        missed_s: Sequence[float] = (),
     ) -> None:
         seen = [outlook[row.group.id] for row in lanes]
         self.caught_veh_s = caught_price_veh_s(waiting_veh)
@@ -95,14 +98,19 @@ class QueueModel:
                 each.queue_veh,
                 each.sat_flow_vph / 3600,
                 RIGHT_ON_RED_VPS * row.group.lanes * row.right_on_red,
-                GAP_USE * permitted_flow_vps(0.0) * row.group.lanes,
+                GAP_USE * permitted_flow_vps(0.0) * row.group.lanes / (1 + missed / GAP_DOUBT_S),
                 weight * (1 + each.waiting_s / AGEING_S),
                 row.stop_s,
                 not row.group.served_by,
                 _left_behind_s(row, each, waiting_veh, strain),
             )
-            for row, each, weight, strain in zip(
-                lanes, seen, weights, strains or [1.0] * len(lanes), strict=True
+            for row, each, weight, strain, missed in zip(
+                lanes,
+                seen,
+                weights,
+                strains or [1.0] * len(lanes),
+                missed_s or [0.0] * len(lanes),
+                strict=True,
             )
         ]
         self._queue_veh, sat_vps, red_vps, gaps_vps, weight, stop_s, self._unsignalled, self._behind_s = (

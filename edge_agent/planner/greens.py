@@ -7,9 +7,11 @@ from collections.abc import Callable, Mapping
 from corridor.model import Signal
 from edge_agent.observations import ControllerSample, Outlook, PhaseWishes
 from edge_agent.planner.arrows import Arrows
+from edge_agent.planner.callers import Callers
 from edge_agent.planner.cycle import CycleClock
 from edge_agent.planner.delay import QueueModel
 from edge_agent.planner.dilemma import SHIFT_S, safest_now
+from edge_agent.planner.gaps import GapWait
 from edge_agent.planner.harm import MovementGuard
 from edge_agent.planner.horizon import OUTLOOK_S
 from edge_agent.planner.lane_groups import signal_lanes
@@ -23,9 +25,11 @@ from edge_agent.planner.waits import overdue
 from protocols.messages import PlanOrder
 
 MAX_GAP_S = 5.0  # after a longer break in polling, what was known of the rings is void
+LONGEST_BREAK_S = 30.0  # the rest of a longer one is taken for a step of the clock
 REPLAN_S = 6.0  # at the longest; sooner as a green nears its end, and when a call or a green changes
 PLANNED_SHARE = 0.8  # of its planned green, that a phase may have however late the signal is
-UNHEARD_VEH = 2.0  # an estimated queue this long is called for, though its detector is silent
+LEFT_OVER_VEH = 0.7  # the least estimate that is taken for a vehicle
+LONG_PASSAGE_S = 135.0  # 150 s, less the error of an estimated wait
 
 Lookout = Callable[[int], Mapping[str, Outlook]]  # given how many seconds ahead
 
@@ -47,11 +51,11 @@ class GreenPlanner:
         self._search = ScheduleSearch(self._signal, self._watch)
         self._guard = MovementGuard(self._signal, self._lanes)
         self._arrows = Arrows(self._signal, self._watch)
+        self._callers, self._gaps = Callers(self._lanes, self._watch), GapWait(self._lanes)
         self._schedule: Schedule | None = None
         self._planned_for: tuple[set[int], set[int]] = set(), set()  # greens and calls
         self._replan_s, self._weighed = -math.inf, 0
         self._hurry_s = math.inf  # when greens with notice must end, for a call that has waited too long
-        self._unheard: set[int] = set()  # phases whose traffic no detector calls for
 
     def take_over(self, calls_s: Mapping[int, float], ped_calls_s: Mapping[int, float], now_s: float) -> None:
         """Calls that already wait, since these times, keep their age, so that the wait limit holds for them too."""
@@ -60,9 +64,21 @@ class GreenPlanner:
         watch.called_since_s = {n: since_s for n, since_s in calls_s.items() if n in watch.phases}
         watch.ped_called_since_s = {n: since_s for n, since_s in ped_calls_s.items() if n in watch.phases}
 
+    def _resume(self, now_s: float) -> None:
+        """After a break in polling or a step of the clock. A call that still stands may have stood all the while."""
+        watch, unseen_s = self._watch, now_s - self._last_s
+        step_s = unseen_s - min(max(unseen_s, 0.0), LONGEST_BREAK_S)
+        calls_s, ped_calls_s = (
+            {number: since_s + step_s for number, since_s in each.items()}
+            for each in (watch.called_since_s, watch.ped_called_since_s)
+        )
+        self._restart()
+        self.take_over(calls_s, ped_calls_s, now_s)
+
     def wishes(self, sample: ControllerSample, order: PlanOrder, look: Lookout, now_s: float) -> PhaseWishes:
         if not 0 <= now_s - self._last_s <= MAX_GAP_S:
-            self._restart()
+            self._resume(now_s)
+        self.terms = self._neighbours.foretold.added_to(self.terms, now_s)
         self._last_s, self._leeway, watch, terms = now_s, leeway_of(order), self._watch, self.terms
         watch.observe(sample, order.timing.plan.sequence, now_s)
         if terms.notice_s or watch.bounds_s:
@@ -105,8 +121,7 @@ class GreenPlanner:
                     self._arrows.omit(schedule.omitted)
             elif not (schedule or noticed) and self._may_gap_out(ending, order, look_now, now_s):
                 keep.difference_update(ending.phases)
-        self._unheard.difference_update(watch.green_since_s)
-        calls = self._arrows.calls | self._unheard
+        calls = self._arrows.calls | self._callers.calls()
         return PhaseWishes(frozenset(keep - end), frozenset(end), calls, self._arrows.omitted, (*announce,))
 
     @property
@@ -152,8 +167,8 @@ class GreenPlanner:
         """With no schedule, greens end as the coordinator's plan says."""
         self._schedule, self._replan_s, self._weighed = None, now_s + 0.9, len(self.terms.arrivals)
         self._planned_for = set(self._watch.green_since_s), set(self._watch.called_since_s)
-        outlook = self._with_callers(look(OUTLOOK_S if self._leeway.seconds else 1))
-        self._note_unheard(outlook)
+        outlook = self._callers.with_callers(look(OUTLOOK_S if self._leeway.seconds else 1))
+        self._callers.observe(outlook)
         if not self._leeway.seconds or 2 * sum(seen.valid for seen in outlook.values()) <= len(outlook):
             self._replan_s += REPLAN_S - 1
             return
@@ -165,6 +180,7 @@ class GreenPlanner:
             self._neighbours.prices_s(now_s),
             self._guard.waiting_veh,
             self._guard.strains,
+            self._gaps.missed_s(outlook, self._watch.green_since_s, now_s),
         )
         plan, rhythm = order.timing.plan, None
         if self._leeway.keeps_cycle:
@@ -179,31 +195,13 @@ class GreenPlanner:
         self._schedule = self._neighbours.unsent = self._search.plan(
             plan, outlook, model, arrows, rhythm, now_s, self.terms
         )
+        self._neighbours.foretold.tell(self.terms.arrivals, outlook, self._schedule)
         yellows_s = self._schedule.yellows_s
         notice_s = self.terms.notice_for_s
         decisions_s = (yellows_s[n] - notice_s(each.phases) for each in endings for n in each.phases)
         soonest_s = min(decisions_s, default=math.inf)
         wait_s = max(soonest_s / 2, min(self._free_in_s(endings, now_s) - 0.5, soonest_s), 1)
         self._replan_s += min(wait_s, REPLAN_S) - 1
-
-    def _note_unheard(self, outlook: Mapping[str, Outlook]) -> None:
-        """Where a stop-bar zone has failed, a queue that nothing calls for may stand behind it."""
-        for row in self._lanes:
-            seen, number = outlook[row.group.id], row.own_phase
-            waits = seen.queue_veh >= UNHEARD_VEH if seen.valid else seen.flow_vph > 0
-            if waits and number and not row.right_on_red and number not in self._watch.called_since_s:
-                self._unheard.add(number)
-
-    def _with_callers(self, outlook: Mapping[str, Outlook]) -> Mapping[str, Outlook]:
-        """A detector's call proves that somebody waits, whatever the estimate says."""
-        watch, outlook = self._watch, dict(outlook)
-        for number in watch.called_since_s.keys() - watch.ped_called_since_s.keys():
-            names = [row.group.id for row in self._lanes if row.own_phase == number]
-            missing_veh = 1 - sum(outlook[name].queue_veh for name in names)
-            if names and watch.phases[number].recall == "none" and missing_veh > 0:
-                seen = outlook[names[0]]
-                outlook[names[0]] = seen._replace(queue_veh=seen.queue_veh + missing_veh)
-        return outlook
 
     def _why_end(self, ending: Ending, order: PlanOrder, look: Lookout, now_s: float) -> str:
         """Empty while these greens are to go on."""
@@ -216,6 +214,8 @@ class GreenPlanner:
                 return (
                     "the plan's force-off" if safest_now(through, look(OUTLOOK_S), due_in_s, notice_s) else ""
                 )
+            if 0.5 - SHIFT_S < due_in_s <= 0.5 and self._leaves_long_waits(ending, plan.cycle_s, look):
+                return ""
             return "the plan's force-off" if due_in_s <= 0.5 else ""
         if due_in_s > leeway_s + 0.5 and not set(ending.phases).isdisjoint(plan.coordinated_phases):
             return ""
@@ -227,13 +227,21 @@ class GreenPlanner:
         yellow_s = min(self._schedule.yellows_s.get(number, 0.0) for number in ending.phases)
         if notice_s:
             yellow_s -= notice_s + now_s - self._schedule.time_s
-        if yellow_s >= 0.5:
+        if yellow_s >= 0.5 or self._gaps.keeps(watch.green_since_s, ending.phases, look, now_s):
             return ""
         queues_veh = zip(self._lanes, self._schedule.queue_veh[:, 0], strict=True)
         cut = any(
             row.own_phase in ending.phases and queue_veh > row.group.lanes for row, queue_veh in queues_veh
         )
         return "other queues needed the time more" if cut else "its queue had gone, and others waited"
+
+    def _leaves_long_waits(self, ending: Ending, cycle_s: float, look: Lookout) -> bool:
+        """An arrow is short, so a few seconds more can spare those who have waited long a whole cycle more."""
+        outlook = look(1)
+        return any(
+            seen.valid and seen.queue_veh >= LEFT_OVER_VEH and seen.waiting_s + cycle_s > LONG_PASSAGE_S
+            for seen in (outlook[row.group.id] for row in self._lanes if row.own_phase in ending.phases)
+        )
 
     def _may_gap_out(
         self, ending: Ending, order: PlanOrder, look: Callable[[], Mapping[str, Outlook]], now_s: float

@@ -7,6 +7,7 @@ Upstream hears the price of releasing a vehicle at each time: the delay that it 
 import numpy as np
 
 from corridor.model import Corridor
+from edge_agent.planner.foretold import Foretold
 from edge_agent.planner.horizon import MIDDLES_S, OUTLOOK_S, STEPS_S, Floats
 from edge_agent.planner.lane_groups import signal_lanes
 from edge_agent.planner.search import Schedule
@@ -81,10 +82,12 @@ class Neighbours:
         self._groups = len(lanes)
         self._heard: dict[tuple[int, int], tuple[float, Floats]] = {}
         self.unsent: Schedule | None = None
+        self.foretold = Foretold(signal, self._owners)
 
     def on_discharge(self, discharge: Discharge) -> None:
         if discharge.corridor != self._corridor_id or discharge.intent is None:
             return
+        self.foretold.on_intent(discharge.signal, discharge.intent)
         for each in discharge.intent.prices:
             link = each.from_node, each.to_node
             if link in self._outbound and self._owners[each.to_node] == discharge.signal and each.prices_s:
@@ -123,4 +126,5 @@ class Neighbours:
                 LinkPrices(from_node=from_node, to_node=to_node, prices_s=link.prices_s(by_group_s))
                 for (from_node, to_node), link in self._inbound.items()
             ),
+            weighted=self.foretold.departures,
         )

@@ -39,6 +39,7 @@ class Terms(NamedTuple):
     latest_s: Mapping[int, float] = {}  # beyond these, a green's maximum may end it without notice
     likely_s: Mapping[int, float] = {}  # ends that have been forecast
     arrivals: Sequence[WeightedArrival] = ()
+    heeded: Mapping[str, float] = {}  # by approach: the most that a vehicle counts for on a neighbour's word
 
     def notice_for_s(self, phases: Iterable[int]) -> float:
         """Greens that end together share the longest notice."""
@@ -87,12 +88,26 @@ class Terms(NamedTuple):
 NO_TERMS = Terms()
 
 
+def departure_s(arrival: WeightedArrival, seen: Outlook, green: Floats, leaving_veh: Floats) -> float | None:
+    """When the vehicle will cross the stop line under one schedule; None if not within the horizon."""
+    going = (_free(arrival, seen, green[None], leaving_veh[None])[0] > 0.5) & (
+        EDGES_S[1:] > arrival.arrival_s
+    )
+    return max(arrival.arrival_s, EDGES_S.item(int(going.argmax()))) if going.any() else None
+
+
+def _free(arrival: WeightedArrival, seen: Outlook, green: Floats, leaving_veh: Floats) -> Floats:
+    """By schedule and step: how far it is green, with those ahead of the vehicle gone."""
+    before_veh = seen.queue_veh + float(sum(seen.arrivals_veh[: max(int(arrival.arrival_s) - 1, 0)]))
+    free: Floats = green * (leaving_veh.cumsum(axis=1) + 1 - min(before_veh, arrival.room_veh)).clip(0, 1)
+    return free
+
+
 def _delays_s(
     arrival: WeightedArrival, row: GroupService, seen: Outlook, green: Floats, leaving_veh: Floats
 ) -> Floats:
     """For each schedule. The vehicle goes in the first green in which those ahead of it have gone."""
-    before_veh = seen.queue_veh + float(sum(seen.arrivals_veh[: max(int(arrival.arrival_s) - 1, 0)]))
-    free = green * (leaving_veh.cumsum(axis=1) + 1 - min(before_veh, arrival.room_veh)).clip(0, 1)
+    free = _free(arrival, seen, green, leaving_veh)
     delays_s = np.zeros(len(green), np.float32)
     for arrival_s in (arrival.arrival_s, arrival.arrival_s * (1 + _LATE_SHARE) + _LATE_S):
         first = min(int(EDGES_S.searchsorted(arrival_s, "right")), len(STEPS_S)) - 1

@@ -14,6 +14,7 @@ from protocols.messages.parts import (
 
 INTENT_STEP_S = 2
 MAX_PRICE_S = 60
+MAX_WEIGHTED = 16
 
 
 class LinkPrices(Part, frozen=True, kw_only=True):
@@ -26,12 +27,22 @@ class LinkPrices(Part, frozen=True, kw_only=True):
     ]
 
 
+class WeightedDeparture(Part, frozen=True, kw_only=True):
+    """A vehicle with priority that is to leave `from_node` for `to_node`, this long after the intent's start."""
+
+    from_node: int
+    to_node: int
+    after_s: Annotated[int, Meta(ge=0, le=MAX_STEPS)]
+    weight: Annotated[float, Meta(ge=0, le=100)]  # in arterial vehicles
+
+
 class Intent(Part, frozen=True, kw_only=True):
     """What a signal under phase control means to do, in steps of `INTENT_STEP_S` from `start_s`."""
 
     start_s: Instant
     hundredths_veh: dict[int, Series]  # to leave towards each node
     prices: Annotated[tuple[LinkPrices, ...], Meta(max_length=32)] = ()
+    weighted: Annotated[tuple[WeightedDeparture, ...], Meta(max_length=MAX_WEIGHTED)] = ()
 
 
 class Discharge(FromEdge, frozen=True, kw_only=True):

@@ -7,6 +7,7 @@ from edge_agent.controller.session import MASK_COLUMNS
 from edge_agent.delivery.phase_control import phase_commands
 from edge_agent.observations import ControllerSample, Outlook
 from edge_agent.planner import GreenPlanner, Limits, Neighbours, maximum_greens_s
+from edge_agent.planner.terms import NO_TERMS
 from protocols.messages import PlanOrder, TimedPlan
 from protocols.ntcip import objects as ntcip
 from tests.support.cabinet import MIDNIGHT_S, Cabinet
@@ -60,7 +61,7 @@ class Junction(Cabinet):
             structs.replace(p, max_green_s=self._limits.max_greens_s[p.number]) for p in signal.phases
         )
         super().__init__(structs.replace(signal, coordinated=False, phases=phases))
-        self.unknown, self.unimpeded_s = set(), []
+        self.unknown, self.unimpeded_s, self.waits_s, self.terms = set(), [], {}, NO_TERMS
         self.queues_veh, self.arrivals_vps, self.commands = {}, {}, []
         self.neighbours = Neighbours(corridor, signal_id)
         self.planner = GreenPlanner(signal, self.neighbours, self._limits)
@@ -73,7 +74,10 @@ class Junction(Cabinet):
         if self.unimpeded_s:
             placed = [sum(int(time_s - elapsed_s) == at for time_s in self.unimpeded_s) for at in range(12)]
             seen["EBT"] = seen["EBT"]._replace(unimpeded_veh=placed)
-        return {name: each._replace(valid=name not in self.unknown) for name, each in seen.items()}
+        return {
+            name: each._replace(valid=name not in self.unknown, waiting_s=self.waits_s.get(name, 0.0))
+            for name, each in seen.items()
+        }
 
     def live(self, seconds):
         for _ in range(seconds):
@@ -91,6 +95,7 @@ class Junction(Cabinet):
                 shown.walk,
                 shown.ped_clear,
             )
+            self.planner.terms = self.terms
             commands = phase_commands(
                 self.planner.wishes(sample, self._order, self._look, self.now_s),
                 shown.green,

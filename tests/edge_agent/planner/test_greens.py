@@ -41,6 +41,15 @@ def test_a_call_that_waited_before_the_planner_took_over_keeps_its_age():
     assert junction.spans(phase)[0][0] - MIDNIGHT_S <= 150 - 110
 
 
+def test_a_call_keeps_its_age_across_a_break_in_polling():
+    junction = Junction(STREET, 2, major_weight=20, max_greens_s={2: 200, 6: 200})
+    junction.queues_veh, junction.arrivals_vps = {"NBT": 2}, {"EBT": lambda _: 1.0}
+    junction.live(90)
+    junction.run(8)
+    junction.live(80)
+    assert junction.spans(4)[0][0] - MIDNIGHT_S <= 150
+
+
 def test_the_side_street_is_fitted_into_the_gap_that_is_long_enough_for_it():
     def platoons(time_s):
         return 0.9 * (time_s < 20 or 26 <= time_s < 40 or time_s >= 62)
@@ -113,6 +122,16 @@ def arrow_junction(left_veh, permitted=True, **order):
     junction = Junction(street, 1, **{"omit_arrows": True, "holds": True} | order)
     serve_side_street(junction, left_veh)
     return junction
+
+
+def test_under_the_plan_an_arrow_that_would_leave_a_long_wait_passes_its_force_off_by_3_s():
+    def arrow_end_s(waited_s):
+        junction = Junction(arterial(1, eight_phase=(1,)), 1, scheme="plan", max_greens_s={5: 40})
+        junction.queues_veh, junction.waits_s = {"NBT": 20, "EBL": 3}, {"EBL": waited_s}
+        junction.live(330)
+        return junction.ends_s(5)[-1]
+
+    assert arrow_end_s(50) - arrow_end_s(20) == pytest.approx(3, abs=0.5)
 
 
 def serve_side_street(junction, left_veh):

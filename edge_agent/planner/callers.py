@@ -1,0 +1,47 @@
+"""Calls that the planner places for traffic that no detector calls for, and what the detectors' own calls prove."""
+
+from collections.abc import Mapping, Sequence
+
+from edge_agent.observations import Outlook
+from edge_agent.planner.lane_groups import GroupService
+from edge_agent.planner.rings import RingWatch
+
+UNHEARD_VEH = 2.0  # an estimated queue this long is called for, though its detector is silent
+AHEAD_S = 12  # a vehicle is called for this long before it arrives, so that it need not stop
+SURE_VEH = 0.7  # due within one second, which is a known vehicle or a platoon, and no mere mean flow
+
+
+class Callers:
+    def __init__(self, lanes: Sequence[GroupService], watch: RingWatch) -> None:
+        self._lanes, self._watch = lanes, watch
+        self._unheard: set[int] = set()
+        self._foreseen: set[int] = set()
+
+    def calls(self) -> set[int]:
+        """Each stands until its phase turns green."""
+        self._unheard.difference_update(self._watch.green_since_s)
+        self._foreseen.difference_update(self._watch.green_since_s)
+        return self._unheard | self._foreseen
+
+    def observe(self, outlook: Mapping[str, Outlook]) -> None:
+        """A queue may stand behind a stop-bar zone that has failed, and a vehicle may be known before it gets there."""
+        for row in self._lanes:
+            seen, number = outlook[row.group.id], row.own_phase
+            if not number or row.right_on_red or number in self._watch.called_since_s:
+                continue
+            if seen.queue_veh >= UNHEARD_VEH if seen.valid else seen.flow_vph > 0:
+                self._unheard.add(number)
+            # A turn that may also go through gaps will often not need its arrow.
+            elif not (row.protected and row.yielding) and max(seen.arrivals_veh[:AHEAD_S]) >= SURE_VEH:
+                self._foreseen.add(number)
+
+    def with_callers(self, outlook: Mapping[str, Outlook]) -> Mapping[str, Outlook]:
+        """A detector's call proves that somebody waits, whatever the estimate says."""
+        watch, outlook = self._watch, dict(outlook)
+        for number in watch.called_since_s.keys() - watch.ped_called_since_s.keys() - self._foreseen:
+            names = [row.group.id for row in self._lanes if row.own_phase == number]
+            missing_veh = 1 - sum(outlook[name].queue_veh for name in names)
+            if names and watch.phases[number].recall == "none" and missing_veh > 0:
+                seen = outlook[names[0]]
+                outlook[names[0]] = seen._replace(queue_veh=seen.queue_veh + missing_veh)
+        return outlook

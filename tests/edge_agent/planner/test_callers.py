@@ -1,0 +1,65 @@
+"""Greens for vehicles that no detector has called for yet, and for left turns that wait for a gap."""
+
+import pytest
+
+from edge_agent.planner.delay import QueueModel
+from edge_agent.planner.gaps import LONGEST_S, GapWait
+from edge_agent.planner.horizon import OUTLOOK_S, STEPS_S
+from edge_agent.planner.lane_groups import signal_lanes
+from tests.support.arterial import arterial
+from tests.support.cabinet import MIDNIGHT_S
+from tests.support.junction import Junction, outlook, with_permitted_lefts
+
+STREET = arterial(3, left_vph=0)
+
+
+def side_greens_s(rate_vps, **order):
+    junction = Junction(STREET, 2, **order)
+    junction.arrivals_vps = {"NBT": rate_vps}
+    junction.live(70)
+    return [(start_s - MIDNIGHT_S, end_s - MIDNIGHT_S) for start_s, end_s in junction.spans(4)]
+
+
+def test_a_vehicle_that_is_known_to_be_coming_to_an_empty_junction_meets_a_green():
+    ((start_s, end_s),) = side_greens_s(lambda time_s: float(int(time_s) == 45))
+    assert start_s <= 45 <= end_s + 2
+
+
+def test_a_mean_flow_calls_nothing():
+    assert side_greens_s(lambda _: 0.1) == []
+
+
+def arterial_end_s(waited_s, opposing_vps):
+    """A platoon passes until 30 s. A driver on the arterial waits to turn across it, and never goes."""
+    junction = Junction(arterial(3), 2, major_weight=1)
+    junction.queues_veh, junction.waits_s = {"NBT": 12, "WBL": 1}, {"WBL": waited_s}
+    junction.arrivals_vps = {"EBT": lambda time_s: 1.0 if time_s < 30 else opposing_vps}
+    junction.live(100)
+    return junction.ends_s(2)[0]
+
+
+def test_a_green_is_kept_for_a_left_turn_that_has_waited_but_not_for_long():
+    plain_s = arterial_end_s(0, 0.0)
+    assert plain_s + 5 <= arterial_end_s(30, 0.0) <= plain_s + LONGEST_S + 2
+
+
+def test_a_green_is_not_kept_for_a_gap_that_is_not_coming():
+    assert arterial_end_s(30, 0.6) == pytest.approx(arterial_end_s(0, 0.6), abs=3)
+
+
+def test_a_left_turn_that_has_found_no_gap_for_long_is_expected_to_need_its_arrow():
+    signal = with_permitted_lefts(arterial(1, eight_phase=[1]).signal(1))
+    lanes = signal_lanes(signal)
+    at, yielding = [row.group.id for row in lanes].index("EBL"), sum(bool(row.yielding) for row in lanes)
+
+    def left_after_10_s_veh(waited_s, opposite_veh):
+        seen = outlook(signal, OUTLOOK_S, {"EBL": 5})
+        gaps = GapWait(lanes)
+        gaps.missed_s(outlook(signal, 1, {"EBL": 5, "WBT": opposite_veh}), {2, 6}, 0.0)
+        missed_s = gaps.missed_s(seen, {2, 6}, waited_s)
+        prices_s = 0 * STEPS_S[None].repeat(len(lanes), 0)
+        model = QueueModel(lanes, seen, [1.0] * len(lanes), prices_s, missed_s=missed_s)
+        red, green = 0 * STEPS_S[None, None], 0 * STEPS_S[None, None] + 1
+        return model.run(red.repeat(len(lanes), 0), green.repeat(yielding, 0)).queue_veh[at, 0, 8]
+
+    assert left_after_10_s_veh(0, 0) == left_after_10_s_veh(60, 8) < 3 < 4.4 < left_after_10_s_veh(60, 0)
