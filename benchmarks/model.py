@@ -35,7 +35,6 @@ the correlation that any model can reach."""
 
 SEED, WARMUP_MINUTES, MINUTES = 1, 4, 14
 PLANS = 40
-PUBLISHED = ("mcclintock", "university", "camelback")  # Each takes about 4 minutes of one core.
 PICKED_CYCLE_STEPS_S = (8, 20)  # besides its own choice, the optimizer is held to cycles this much longer
 COUNTED_VPH = 30
 
@@ -134,7 +133,7 @@ def movement_table(comparisons, *, each_group):
     return table(("Movement", "Median predicted, s", "Median measured, s", "Median error, s"), rows)
 
 
-def results(names=PUBLISHED, count=PLANS, seed=SEED, jobs=None, each_group=False):
+def results(names=NAMES, count=PLANS, seed=SEED, jobs=None, each_group=False):
     comparisons = [Comparison(name, count, seed, jobs) for name in names]
     head = (
         *("Corridor", "Plans", "Measured delay, s"),
@@ -144,10 +143,6 @@ def results(names=PUBLISHED, count=PLANS, seed=SEED, jobs=None, each_group=False
     setting = (
         f"Seed {seed}, {MINUTES} minutes after {WARMUP_MINUTES} of warm-up for each plan, ideal conditions."
     )
-    if others := [title(name) for name in NAMES if name not in names]:
-        setting += (
-            f" Not measured: {', '.join(others)}. `python -m benchmarks.model` runs all five corridors."
-        )
     ranks = table(head, [each.row() for each in comparisons])
     return "\n\n".join((setting, ranks, movement_table(comparisons, each_group=each_group)))
 

@@ -15,7 +15,7 @@ from corridor.plan import Phase
 RIGHTS_CALLING = 0.72  # of those who may turn on red, the share that calls the phase all the same
 RIGHTS_QUEUING = 0.35  # and the share that needs its green
 LEFTS_LEFT_OVER = 0.78  # of left turns that are also permitted, the share that waits for the arrow
-BUNCHING = 0.55  # how much more a gap is put off than it would be by vehicles that come at random
+BUNCHING = 0.7  # how much more a gap is put off than it would be by vehicles that come at random
 BUNCHED_OCCUPANCY = 0.6  # of the detectors, up to which that holds
 CAR_LENGTH_M = 5.0
 

@@ -18,7 +18,7 @@ from coordinator.optimizer.problem import SignalState
 from coordinator.optimizer.tape import Number, Term
 from corridor.plan import Phase
 
-NEED_VARIANCE = 0.85  # of the green that a queue needs, as a multiple of that of Poisson arrivals
+NEED_VARIANCE = 1.4  # of the green that a queue needs, as a multiple of that of Poisson arrivals
 
 
 class Time(NamedTuple):

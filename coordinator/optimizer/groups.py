@@ -106,8 +106,15 @@ def _link_gains_veh(
             weight = tuning.major_weight if approach.major else tuning.minor_weight
             gain_veh = weight * strength * waiting_veh * min(sent_vps / max(counted_vps, 1e-6), 1.0)
             held = any(states[i].pinned and states[i].signal.control != "agency" for i in pair)
+            held = held or (approach.major and _in_progression(states[index], states[upstream]))
             gains_veh[pair] = math.inf if held else gains_veh.get(pair, 0.0) + gain_veh
     return gains_veh
+
+
+def _in_progression(*pair: SignalState) -> bool:
+    """The rules on harm hold within a group, so they could not see what parting these two would lose."""
+    ours = all(each.signal.coordinated and each.signal.control == "adaptive" for each in pair)
+    return ours and len({each.timing.plan.cycle_s for each in pair}) == 1
 
 
 def _stays_free(state: SignalState) -> bool:

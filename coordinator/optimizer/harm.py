@@ -26,9 +26,10 @@ PED_TOLERANCE = 0.02  # so that the agency's own cycle stays open
 LONG_PASSAGES_PER_H = 0.5  # the fewest more that count as more, at one signal
 GAIN_SHARE = 0.13  # of one street's gain in percent, that the other is to be predicted to gain too
 STRAIN_DOUBTS = 1.5  # standard deviations by which a flow is higher under strain
-SURE_SHARE, SURE_SHARE_IN_GAPS = 0.95, 0.72  # of a capacity; the second where left turns give way
+SURE_SHARE, SURE_SHARE_IN_GAPS = 0.9, 0.7  # of a capacity; the second where left turns give way
 STRAIN_CHANCE = 0.4
 STRAIN_PERIOD_S = 1800.0
+SMALL_VPH, DOUBTED_OVERFLOW = 400.0, 0.6  # of a small lane group's overflow delay under the agency's plan
 
 _STREET_MARGIN, _STREET_PRICE = 0.035, 6.0
 _MOVEMENT_MARGIN_S, _MOVEMENT_WIDTH_S, _MOVEMENT_PRICE_VPS = 6.0, 4.0, 0.2
@@ -107,6 +108,9 @@ def harm_price_veh(problem: Problem, rating: Rating[Term], agency: Rating[float]
             price_veh = over_veh * price + price_veh
     for key, flow_vps, need_vps in _counted(problem):
         limit_s = agency.delays_s[key] + MOVEMENT_LOSS_S - _MOVEMENT_MARGIN_S
+        if flow_vps * 3600 < SMALL_VPH:
+            doubted_s = DOUBTED_OVERFLOW * _overflow_s(flow_vps, agency.capacities_vps[key])
+            limit_s -= min(doubted_s, agency.delays_s[key] / 2)
         strain_s = _overflow_s(need_vps, rating.capacities_vps[key])
         strain_s = (strain_s - _overflow_s(need_vps, agency.capacities_vps[key])).excess(4.0)
         over_s = (rating.delays_s[key] + strain_s * STRAIN_CHANCE - limit_s).excess(_MOVEMENT_WIDTH_S)

@@ -41,14 +41,16 @@ OVERLONG_PRICE_VEH = 0.05  # for the square of each second by which a split pass
 IDLE_PRICE_VEH = 0.004  # for each second of split beyond the agency's, which a stuck detector would use up
 PLATOON_PACE = 1.06  # a platoon's travel time, as a multiple of that at the street's speed
 PULL_AWAY_S = 0.6  # added to it, for vehicles that start from the stop line
-DISPERSION = 0.096  # a platoon's spread, as a share of its travel time
-PLATOON_SWING = 0.5  # how much its size varies, as a multiple of the spread of Poisson arrivals
+DISPERSION = 0.116  # a platoon's spread, as a share of its travel time
+PLATOON_SWING = 0.9  # how much its size varies, as a multiple of the spread of Poisson arrivals
 STOP_SHARE = 0.25  # of the loss in braking and pulling away; the queue's wait holds the rest
-FOLLOWING = 0.16  # of the free travel time, lost behind slower drivers in a lane at saturation flow
+FOLLOWING = 0.19  # of the free travel time, lost behind slower drivers in a lane at saturation flow
 DILEMMA_MIDDLE_S = 4.0  # a driver 2.5 to 5.5 s from the line at yellow may neither stop nor go with ease
 DILEMMA_LENGTH_S = 3.0
-TRIMMED_DILEMMAS = 0.7  # what is left of them where the edge chooses when each green ends
+TRIMMED_DILEMMAS = 0.8  # what is left of them where the edge chooses when each green ends
 SHIFTED_DILEMMAS = 0.85  # and where it only moves a force-off by a few seconds
+STRAY_SHARE = 0.35  # of the traffic near a yellow, which comes at any time, whatever the platoons do
+TRIMMED_DELAY = 0.87  # what is left of the arterial's delay where the edge fits each green to the traffic
 TAIL_SCALE_S = 6.0  # see `_long_share`
 
 
@@ -129,7 +131,9 @@ class Objective:
                 self._prices_veh += over_s * over_s * OVERLONG_PRICE_VEH
             if number not in state.signal.plan.coordinated_phases and phase.recall != "max":
                 longer_s = splits_s[number] - state.signal.plan.splits_s[number]
-                self._prices_veh += longer_s.excess(4.0) * IDLE_PRICE_VEH
+                self._prices_veh += longer_s.excess(4.0) * (
+                    IDLE_PRICE_VEH * self._problem.tuning.major_weight
+                )
             if phase.walk_s and phase.ped_calls_per_h:
                 self._peds_waiting += _ped_wait_s(phase, greens[number], cycle_s) * (
                     phase.ped_calls_per_h / 3600
@@ -227,6 +231,8 @@ class Objective:
                 caught_veh = tape.new_input()
                 self._groups[self._rows[link.signal, group.id]] += [queue_veh.at, stops_veh.at, caught_veh.at]
                 if ended:
+                    even_veh = tape.inputs[0] * (flow_vps / BINS)
+                    caught_veh = caught_veh + (even_veh - caught_veh) * STRAY_SHARE
                     caught += caught_veh * ended.yellows * (_through_share(group) * _dilemma_share(state))
                 capacities_vps[state.signal.id, group.id] = service.capacity_veh / cycle_s
                 stops_vps = stops_veh / tape.inputs[0]
@@ -240,9 +246,11 @@ class Objective:
                 queues[group.id] = Queue(reach_veh, service.red_s, overflow_s)
             for group_id, more_s in blocking_delays_s(approach, queues, self._leading(link)):
                 delays_s[state.signal.id, group_id] += more_s
+            # Only the street's total has this credit, since no one movement or route can count on it.
+            kept = TRIMMED_DELAY if state.early_end and approach.major else 1.0
             for group, service, _ in members:
                 flow_vps = state.demand[group.id].flow_vps
-                streets_veh[approach.major] += delays_s[state.signal.id, group.id] * flow_vps
+                streets_veh[approach.major] += delays_s[state.signal.id, group.id] * (flow_vps * kept)
                 long_per_h += _long_share(service, max(flow_vps, 1e-5), cycle_s) * (flow_vps * 3600)
         dilemmas_per_h = caught * (DILEMMA_LENGTH_S * BINS * 3600) / (tape.inputs[0] * tape.inputs[0])
         totals = streets_veh[True], streets_veh[False], self._peds_waiting, long_per_h, dilemmas_per_h

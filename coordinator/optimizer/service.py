@@ -23,14 +23,15 @@ from corridor.model import Approach, LaneGroup, Movement
 from corridor.plan import may_run_together
 
 START_LOSS_S = 0.17  # a green's capacity begins this long after it does
-END_GAIN_S = 2.08  # and lasts this far into the yellow
+END_GAIN_S = 2.4  # and lasts this far into the yellow
+FULL_FLOW = 1.05  # of the saturation flow, which a lane carries with a queue all through its green
 RED_VARIANCE = 0.77  # how much of the variance of a green's start and end is that of its red
 # Overflow
 OVERFLOW_PERIOD_S = 1800.0  # a queue that outgrows its green is taken to do so for this long
-OVERFLOW_BASE = 0.04  # the HCM's k, far from saturation
+OVERFLOW_BASE = 0.025  # the HCM's k, far from saturation
 OVERFLOW_NEAR = 0.4  # what is added to it at saturation
 OVERFLOW_FADE = 1.2  # how fast that fades, for each standard deviation of spare capacity
-METERED = 0.7  # arrivals from a signal upstream vary less than Poisson arrivals do (the HCM's I)
+VARIANCE = 2.0  # of arrivals less capacity, against Poisson arrivals alone: discharge and lane use vary too
 DOUBT_SHIFT = 0.4  # standard deviations of the error in a forecast flow, and in its saturation flow
 CAPACITY_DOUBT = 0.06
 TRIMMED_VARIANCE = 0.35  # what is left of the variance where the edge lends green from phase to phase
@@ -71,7 +72,7 @@ def group_service(
 ) -> Service:
     movement, demand = group.main_movement, state.demand[group.id]
     flow_vps = max(demand.flow_vps, 1e-5)
-    sat_vps = demand.sat_flow_vps
+    sat_vps = demand.sat_flow_vps * FULL_FLOW
     zero = cycle_s.tape.term(0.0)
     windows = [] if group.served_by else [Window(zero, cycle_s, sat_vps)]
     open_s: Number = 0.0 if group.served_by else cycle_s
@@ -84,7 +85,9 @@ def group_service(
         permitted = number in movement.permitted_phases and movement.turn in ("left", "u-turn")
         gaps = _gaps(state, approach, number, greens, cycle_s) if permitted else None
         if gaps:
-            learned = min(sat_vps * 3600 / group.sat_flow_vph, 1.0)  # A correction holds for gaps too.
+            learned = min(
+                demand.sat_flow_vps * 3600 / group.sat_flow_vph, 1.0
+            )  # A correction holds for gaps too.
             start_s = start_s.at_least(gaps[0], 2.0)
             rate_vps = min(group.lanes * gaps[1] * GAP_USE * learned, sat_vps)
             windows.append(Window(end_s, end_s + SNEAKER_WINDOW_S, SNEAKERS_VEH / SNEAKER_WINDOW_S))
@@ -119,8 +122,7 @@ def group_service(
         most_veh = most_veh + on_red_veh
     # Overflow grows ever faster with the flow, so the mean over a doubtful flow is that of a higher one.
     arriving_veh *= 1 + DOUBT_SHIFT * math.hypot(demand.doubt, CAPACITY_DOUBT) if demand.doubt else 1.0
-    variance_veh2 = arriving_veh * (1.0 if approach.from_node is None else METERED)
-    variance_veh2 *= TRIMMED_VARIANCE if state.early_end else 1.0
+    variance_veh2 = arriving_veh * (VARIANCE * (TRIMMED_VARIANCE if state.early_end else 1.0))
     return Service(
         windows,
         red_s,

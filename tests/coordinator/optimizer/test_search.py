@@ -28,12 +28,12 @@ def solved(corridor, tuning=None, out_of_time=lambda: False, **changes):
 
 def test_one_way_traffic_gets_a_green_wave():
     corridor = arterial(4, west_vph=0, left_vph=0, side_vph=500, side_recall="max", spacing_m=450)
-    solution, plans = solved(corridor, fixed_cycle_s=80)
+    solution, plans = solved(corridor, fixed_cycle_s=100)  # A shorter one would be held to fewer yellows.
     starts_s = [
         phase_windows(p, s.phase_table())[2].green_s for p, s in zip(plans, corridor.signals, strict=True)
     ]
     for earlier_s, later_s in itertools.pairwise(starts_s):
-        assert 450 / 15 - 2 <= (later_s - earlier_s) % 80 <= 450 / 15 + 8  # A platoon starts from rest.
+        assert 450 / 15 - 2 <= (later_s - earlier_s) % 100 <= 450 / 15 + 8  # A platoon starts from rest.
     delays_s = solution.new.delays_s
     assert all(delays_s[signal_id, "EBT"] < 0.4 * delays_s[1, "EBT"] for signal_id in (2, 3, 4))
     assert solution.after_s < 0.8 * solution.before_s
