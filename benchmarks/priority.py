@@ -17,6 +17,7 @@ and our own `cycle-free` control, without SPaT; in one, the buses ask for priori
 Everyone else's delay varies by several percent from run to run by chance alone, so read its change from the last row,
 whose interval is over all the runs."""
 BUS_MINUTES = 5
+SEEDS = (1, 2, 3, 4)
 HEAD = (
     "Corridor",
     "Bus passages",
@@ -62,7 +63,7 @@ def plain_specs(names, seeds, minutes, warmup_minutes):
     ]
 
 
-def results(names=NAMES, seeds=(1, 2), minutes=15, warmup_minutes=5, jobs=None):
+def results(names=NAMES, seeds=SEEDS, minutes=15, warmup_minutes=5, jobs=None):
     plain = plain_specs(names, seeds, minutes, warmup_minutes)
     found = run_many([*plain, *(structs.replace(each, priority=True) for each in plain)], CACHE, jobs=jobs)
     pairs = list(zip(found[: len(plain)], found[len(plain) :], strict=True))
@@ -76,7 +77,7 @@ def results(names=NAMES, seeds=(1, 2), minutes=15, warmup_minutes=5, jobs=None):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--names", nargs="+", choices=NAMES, default=NAMES)
-    parser.add_argument("--seeds", nargs="+", type=int, default=(1, 2))
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--minutes", type=int, default=15)
     parser.add_argument("--warmup-minutes", type=int, default=5)
     parser.add_argument("--jobs", type=int)

@@ -19,7 +19,7 @@ RETIMING_REST_S = 480.0  # just after one retiming the next must save three time
 SMALL_SHIFT_S = 4.0  # a signal takes up a change this small within one cycle
 MIN_PATTERN_HOLD_S = 300.0
 BUDGET_SPREAD_S = 6 * 3600.0  # the downloads that are left must last at least this long
-TRIMMING_GAIN = 0.15  # of a street's delay, that edges may win back beyond what the model shows
+TRIMMING_GAIN = 0.1  # of a street's delay, that edges may win back beyond what the model shows
 SLIGHT_VEH = 0.25  # more waiting at each signal; on an empty street any loss is a large share
 AGENCY_KEPT = "kept the agency's plan"
 
@@ -52,6 +52,11 @@ def share_a_cycle(timings: list[TimedPlan]) -> bool:
     return not common_cycle_faults(dict(enumerate(timing.plan for timing in timings)))
 
 
+def _objective_saving(solution: Solution) -> float:
+    """With the prices of the transition, and of coming near to harm."""
+    return 1 - solution.after_s / solution.before_s if solution.before_s > 0 else 0.0
+
+
 def judge(problem: Problem, solution: Solution, situation: Situation) -> Verdict:
     running = [state.timing for state in problem.signals]
     old_s, new_s = (max(timing.plan.cycle_s for timing in plans) for plans in (running, solution.timings))
@@ -62,12 +67,13 @@ def judge(problem: Problem, solution: Solution, situation: Situation) -> Verdict
         return Verdict("agency", f"{AGENCY_KEPT}: with the best other plan, {solution.harm}")
     if on_agency_plan:
         agency_veh = weighted_veh(problem, solution.agency)
-        saving = 1 - solution.after_s * problem.flow_vps / agency_veh if agency_veh > 0 else 0.0
+        saving = 1 - weighted_veh(problem, solution.new) / agency_veh if agency_veh > 0 else 0.0
+        saving = min(saving, _objective_saving(solution))
         trimmed = all(state.early_end or state.pinned for state in problem.signals)
         if not saving >= (RETIMING_MARGIN if trimmed else LEAVING_MARGIN) * situation.caution:
             return Verdict("agency", f"{AGENCY_KEPT}: no other saves enough to pay for the change")
     else:
-        saving = 1 - solution.after_s / solution.before_s if solution.before_s > 0 else 0.0
+        saving = _objective_saving(solution)
     if not share_a_cycle(running):
         return Verdict("new", f"the signals had no common cycle; now {new_s} s")
     if new_s != old_s and not low_s <= old_s <= high_s:

@@ -34,6 +34,7 @@ from protocols.messages import (
 from protocols.transport import Publication
 
 GATHER_S = 2.0  # the wait for forecasts
+OVERDUE_S = 12.0  # an edge whose last status is older has missed one, and is not waited for
 SILENT_S = 35.0  # an edge whose last status is older has dropped out
 FIRST_STAGE_WAIT_S = 12.0  # at start, for every edge's status
 ORDER_LIFE_CYCLES = 1.5
@@ -126,7 +127,10 @@ class CorridorControl:
             self._open = stage = None
         if stage is None:
             return self._call(now_s), None
-        waiting = any(not self._answered(signal.id) for signal in self._heard(now_s))
+        waiting = any(
+            not self._answered(signal.id) and self.silence_s(signal.id, now_s) <= OVERDUE_S
+            for signal in self._heard(now_s)
+        )
         if stage.solving or (waiting and now_s < stage.call.time_s + GATHER_S):
             return [], None
         stage.solving = True
@@ -288,12 +292,15 @@ class CorridorControl:
             signal=signal,
             timing=timing,
             demand=demand,
-            pinned=not free or unknown or (scheme == "pattern" and status.writes_left == 0),
+            pinned=not free or unknown or self._cannot_download(signal.id),
             keeps_order=scheme != "pattern",
             early_end=scheme in ("in-step", "cycle-free") and signal.control == "adaptive",
             max_greens_s=status.max_greens_s,
             agency=self._plans.agency.get(signal.id),
         )
+
+    def _cannot_download(self, signal_id: int) -> bool:
+        return self.scheme_of(signal_id) == "pattern" and self.statuses[signal_id].writes_left == 0
 
     def _budgets(self, problem: Problem) -> list[int]:
         """The downloads left at each signal to which the problem's plans would be downloaded."""
@@ -322,7 +329,10 @@ class CorridorControl:
             if self._ready(signal_id) and not (advice and self._controlled(signal_id)):
                 # The controller runs the agency's plan best by itself, unless the edge is to trim its greens.
                 trimmed = state.early_end and not (strategy.left_alone and self.keeps_cycle())
-                let_go = outcome.choice == "agency" and not trimmed and not advice
+                stuck = (
+                    self._cannot_download(signal_id) and timing.plan == (state.agency or state.signal).plan
+                )
+                let_go = (outcome.choice == "agency" or stuck) and not trimmed and not advice
                 decided[signal_id] = SignalDecision(
                     signal=signal_id,
                     directive="agency" if let_go else self._directive(signal_id),
@@ -366,6 +376,7 @@ class CorridorControl:
                 scheme=self.scheme,
                 offset_price=prices.get(decision.signal),
                 agency_delays_s=agency_delays_s.get(decision.signal, {}),
+                group_weights=self.priority.group_weights(decision.signal),
             )
             if self._controlled(decision.signal):
                 self._plans.note_sent(order)

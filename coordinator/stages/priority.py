@@ -3,12 +3,16 @@
 Each street's measured delay is set against what the agency's plan would give it. The street that has gained less
 gets more weight, and far more as its gain runs out. One signal cannot judge this: where the side streets gain much
 at one junction, they can afford to give way at the next.
+
+In a network, each direction of each arterial is watched in the same way, since the edges would otherwise let a
+light arterial pay for the heavy one that crosses it.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from coordinator.optimizer.routes import routes_of
 from coordinator.stages.measures import Tallies
 from corridor.model import Corridor
 from protocols.messages import Forecast
@@ -19,6 +23,8 @@ BALANCE = 1.5  # the power of the ratio of the two streets' shares
 NEAR_HARM = 0.9  # of the agency's delay; a margin for the error of both figures
 STEEPNESS = 6.0
 LEAST, MOST = 0.15, 4.0
+# A route's weight rises from this share of the agency's delay. Those who drive all of it lose sooner than its mean.
+ROUTE_SHARE, ROUTE_STEEPNESS = 0.7, 4.0
 
 
 @dataclass
@@ -29,9 +35,12 @@ class _Street:
     agency_veh_s: float = 0.0
     agency_veh: dict[int, float] = field(default_factory=dict)  # by signal: the mean number being delayed
 
-    def pressure(self) -> float:
+    def share(self) -> float:
         prior_veh_s = PRIOR_S * sum(self.agency_veh.values()) + 1.0
-        share = (self.measured_veh_s + PRIOR_SHARE * prior_veh_s) / (self.agency_veh_s + prior_veh_s)
+        return (self.measured_veh_s + PRIOR_SHARE * prior_veh_s) / (self.agency_veh_s + prior_veh_s)
+
+    def pressure(self) -> float:
+        share = self.share()
         return float(share**BALANCE * max(share / NEAR_HARM, 1.0) ** STEEPNESS)
 
 
@@ -42,6 +51,9 @@ class StreetPriority:
             for signal in corridor.signals
         }
         self._streets = {True: _Street(), False: _Street()}  # the arterial, and the side streets
+        routes = [(route, _Street()) for route in routes_of(corridor)]
+        self._routes = {key: street for route, street in routes for key in route.groups}
+        self._all = [*self._streets.values(), *(street for _, street in routes)]
         self._tallies, self._last_s = Tallies(), 0.0
 
     def observe(
@@ -52,21 +64,34 @@ class StreetPriority:
     ) -> None:
         """Call after each stage, with the forecasts of the signals whose edges time their own greens."""
         kept, self._last_s = math.exp(-abs(now_s - self._last_s) / MEMORY_S), now_s
-        for street in self._streets.values():
+        for street in self._all:
             street.measured_veh_s *= kept
             street.agency_veh_s *= kept
         for signal_id, forecast in forecasts.items():
             delays_s, major = agency_delays_s.get(signal_id, {}), self._major[signal_id]
             flows_vph = {group.group: group.flow_vph for group in forecast.groups if group.valid}
             known = delays_s.keys() & major.keys() & flows_vph.keys()
-            for street in self._streets.values():
+            for street in self._all:
                 street.agency_veh[signal_id] = 0.0
             for name in known:
-                self._streets[major[name]].agency_veh[signal_id] += flows_vph[name] / 3600 * delays_s[name]
+                for street in self._streets_of(signal_id, name):
+                    street.agency_veh[signal_id] += flows_vph[name] / 3600 * delays_s[name]
             for name, tally in self._tallies.news(forecast, known, now_s - MEMORY_S).items():
-                street = self._streets[major[name]]
-                street.measured_veh_s += tally.delay_veh_s
-                street.agency_veh_s += tally.served_veh * delays_s[name]
+                for street in self._streets_of(signal_id, name):
+                    street.measured_veh_s += tally.delay_veh_s
+                    street.agency_veh_s += tally.served_veh * delays_s[name]
+
+    def _streets_of(self, signal_id: int, name: str) -> list[_Street]:
+        route = self._routes.get((signal_id, name))
+        return [self._streets[self._major[signal_id][name]], *([route] if route else [])]
+
+    def group_weights(self, signal_id: int) -> dict[str, float]:
+        """For the signal's lane groups that carry a route whose gain is running out."""
+        return {
+            name: round(min((share / ROUTE_SHARE) ** ROUTE_STEEPNESS, MOST), 2)
+            for name in self._major[signal_id]
+            if (route := self._routes.get((signal_id, name))) and (share := route.share()) > ROUTE_SHARE
+        }
 
     def factor(self) -> float:
         """Multiplies the arterial's weight."""

@@ -71,8 +71,15 @@ class Review:
         self._withdrawn = 0
 
     def begin(self, timings: Timings | None, now_s: float) -> None:
-        """Other plans are in force from now."""
-        if timings is not None or self._trial.timings is not None:
+        """Other plans are in force from now.
+
+        Plans of ours that are replaced before they could be judged share their score with the next. Otherwise
+        frequent retimings would never be judged at all.
+        """
+        trial = self._trial
+        if timings is not None and trial.timings is not None and trial.watched_s < LEAST_TIME_S:
+            trial.timings, trial.since_s = timings, now_s
+        elif timings is not None or self._trial.timings is not None:
             self._earlier, self._trial = self._trial, _Trial(timings, now_s)
             self._agency = self._agency if timings else self._trial
 

@@ -46,7 +46,10 @@ class MovementGuard:
         elapsed_s, self._last_s = min(now_s - self._last_s, MAX_STEP_S), now_s
         kept, minor = 1 - elapsed_s / MEMORY_S, order.minor_weight / order.major_weight
         seen = [outlook[row.group.id] for row in self._lanes]
-        weights = [1.0 if row.approach.major else minor for row in self._lanes]
+        weights = [
+            (1.0 if row.approach.major else minor) * order.group_weights.get(row.group.id, 1.0)
+            for row in self._lanes
+        ]
         most = MOST_SHARE * max(weight * each.flow_vph for weight, each in zip(weights, seen, strict=True))
         for at, (row, each) in enumerate(zip(self._lanes, seen, strict=True)):
             uniform_s = webster_delay_s(self._signal, row, each)

@@ -51,6 +51,8 @@ class PlanOrder(Part, frozen=True, kw_only=True):
     offset_price: Amount | None = None
     # By lane group: the model's delay per vehicle under the agency's plan, at the present demand.
     agency_delays_s: Annotated[dict[Name, Amount], Meta(max_length=128)] = {}
+    # By lane group: what multiplies its street's weight, where that is not 1.
+    group_weights: Annotated[dict[Name, Annotated[float, Meta(ge=1, le=10)]], Meta(max_length=128)] = {}
 
     @property
     def chosen_scheme(self) -> Scheme:

@@ -14,9 +14,9 @@ from tests.support.street import CORRIDOR, START_S, Street
 
 def test_the_two_stages_alternate_twice_a_cycle():
     street = Street()
-    for _ in range(12):
+    for _ in range(16):
         street.stage()
-    assert [call.stage for call in street.calls] == ["major", "minor"] * 6
+    assert [call.stage for call in street.calls] == ["major", "minor"] * 8
     assert street.decisions[0].delay_after_s < street.decisions[0].delay_before_s
     cycle_s = max(order.timing.plan.cycle_s for order in street.orders[-1].values())
     assert street.calls[-1].time_s - street.calls[-3].time_s == pytest.approx(cycle_s, abs=2)
@@ -60,6 +60,23 @@ def test_the_others_do_not_coordinate_with_a_signal_that_dropped_out(how):
     cycles_s = {order.timing.plan.cycle_s for order in street.stage().values()}
     assert len(street.orders[-1]) == 3
     assert cycles_s <= {max(cycles_s), max(cycles_s) / 2}
+
+
+@pytest.mark.parametrize(("unheard_s", "waited_s"), [(0, 2), (15, 1)])
+def test_an_edge_that_has_missed_a_status_is_not_waited_for(unheard_s, waited_s):
+    street = Street()
+    street.stage()
+    send = street.send
+    street.send = lambda message: message.signal == 2 or send(message)
+    control, tick = street.control, street.control.tick
+
+    def tick_after_status(now_s):
+        control.on_message(messages.encode(street.statuses[2]), now_s - unheard_s)
+        return tick(now_s)
+
+    control.tick = tick_after_status
+    street.next_job()
+    assert street.now_s - street.calls[-1].time_s == waited_s
 
 
 def test_a_shadow_signal_gets_advice_that_the_others_do_not_rely_on():

@@ -6,13 +6,18 @@ from coordinator.stages.priority import LEAST, MOST, StreetPriority
 from protocols.messages import Forecast, GroupForecast
 from protocols.messages.forecast import Measured
 from tests.support.arterial import arterial
+from tests.support.grid import grid
 
 AGENCY_S = {"EBT": 20.0, "NBT": 40.0}
 
 
 def factor(major_s, minor_s, valid=True):
+    return observed(arterial(1), major_s, minor_s, valid).factor()
+
+
+def observed(corridor, major_s, minor_s, valid=True):
     """After an hour of these delays, with one vehicle every 10 s on each street."""
-    priority = StreetPriority(arterial(1))
+    priority, first = StreetPriority(corridor), corridor.signals[0].id
     for now_s in range(0, 3600, 50):
         groups = tuple(
             GroupForecast(
@@ -31,10 +36,9 @@ def factor(major_s, minor_s, valid=True):
             )
             for name, delay_s in (("EBT", major_s), ("NBT", minor_s))
         )
-        priority.observe(
-            {1: Forecast(corridor="test", signal=1, time_s=now_s, groups=groups)}, {1: AGENCY_S}, now_s
-        )
-    return priority.factor()
+        forecast = Forecast(corridor="test", signal=first, time_s=now_s, groups=groups)
+        priority.observe({first: forecast}, {first: AGENCY_S}, now_s)
+    return priority
 
 
 def test_equal_gains_leave_the_weights_alone():
@@ -51,3 +55,11 @@ def test_a_street_that_loses_gets_all_the_help_there_is():
 
 def test_unknown_delay_is_not_taken_for_none():
     assert factor(0, 48, valid=False) == pytest.approx(1)
+
+
+def test_in_a_network_an_arterial_that_loses_gets_more_weight_at_each_of_its_signals():
+    network = grid()
+    priority = observed(network, 30, 20)
+    weights = [priority.group_weights(signal.id) for signal in network.signals]
+    assert [each for each in weights if each] == [{"EBT": MOST}] * 2
+    assert observed(arterial(1), 30, 20).group_weights(1) == {}
