@@ -8,7 +8,8 @@ Example: a left turn waits 50 s under the agency's plan. The price begins at 56 
 
 Flows and capacities are never known exactly, and a lane that is cut to just its need fails when they are a
 little wrong. So the price also counts what a lane group would lose under strain: with more traffic than is
-forecast, and less capacity than is modelled.
+forecast, and less capacity than is modelled. For the same reason a small lane group's overflow under the
+agency's plan may be overrated, and the price counts only a part of that.
 """
 
 import math
@@ -29,7 +30,7 @@ STRAIN_DOUBTS = 1.5  # standard deviations by which a flow is higher under strai
 SURE_SHARE, SURE_SHARE_IN_GAPS = 0.9, 0.7  # of a capacity; the second where left turns give way
 STRAIN_CHANCE = 0.4
 STRAIN_PERIOD_S = 1800.0
-SMALL_VPH, DOUBTED_OVERFLOW = 400.0, 0.6  # of a small lane group's overflow delay under the agency's plan
+SMALL_VPH, DOUBTED_OVERFLOW = 400.0, 0.6  # the share of such a lane group's overflow that is left out
 
 _STREET_MARGIN, _STREET_PRICE = 0.035, 6.0
 _MOVEMENT_MARGIN_S, _MOVEMENT_WIDTH_S, _MOVEMENT_PRICE_VPS = 6.0, 4.0, 0.2

@@ -6,7 +6,8 @@ for a gap, and turns on red.
 
 Example: a lane gets 9 vehicles a cycle and its longest green serves 10. The fluid always clears, yet in three
 cycles of ten more than 10 arrive. `overflow_veh` puts the mean queue that is left over at about 2 vehicles,
-which costs each driver some 20 s on a 90 s cycle.
+which costs each driver some 20 s on a 90 s cycle. The variance that it is given is larger than that of the
+arrivals alone, so the model's figure is higher still.
 """
 
 import math

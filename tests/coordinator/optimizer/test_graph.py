@@ -91,6 +91,10 @@ def test_signals_that_need_different_cycles_part_at_the_weak_link():
     )
 
 
+def test_an_arterial_that_the_agency_coordinates_is_never_parted():
+    assert groups_of(changed(two_districts(), (11, 12), plan=on_cycle(130))) == [(11, 12, 13, 14)]
+
+
 def test_the_rest_is_timed_round_a_pinned_signal():
     def retimed(offset_s):
         corridor = changed(grid(1, 3, spacing_m=420, plan=on_cycle(60, offset_s)), (12,), control="pinned")

@@ -76,7 +76,9 @@ async def test_no_green_ends_before_its_last_min_end_time_when_the_edge_dies(res
         await site.live(1)
         if restarted:  # It finds our commands and has no order, and yet must leave them for a while.
             site.restart()
-        await site.live(120)
+        await site.live(20)
+        site.load = 0.3  # A green that nobody waits behind would never end.
+        await site.live(200)
     assert end_of_green_s(site, phase, died_s) >= promised_s
     assert not [time_s for time_s, _ in site.spats if died_s < time_s < promised_s]
     assert_true(site, died_s - 10)
