@@ -16,11 +16,13 @@ from edge_agent.settings import AgentSettings
 from protocols import j2735
 from protocols.j2735 import bsm
 from protocols.j2735.spat import time_stamp
+from protocols.ntcip import objects as ntcip
 from protocols.rsu import SendSettings, forward_text
 from sim import maps, spat_check
 from sim.bench.cabinet import Cabinet, EmulatedCabinet
 from sim.bench.cable import Cable
 from sim.bench.spec import RunSpec
+from sim.emulator import Controller
 from sim.emulator.server import LOOPBACK
 from sim.roadside import RoadsideOptions
 from sim.traffic.streets import Way
@@ -72,7 +74,7 @@ class Unit:
     ) -> list[bytes]:
         """What it forwards to its edge in this second, besides BSMs."""
         cabinet = self._cabinet
-        flash_called = isinstance(cabinet, EmulatedCabinet) and cabinet.controller.rings.inputs.flash
+        flash_called = isinstance(cabinet, EmulatedCabinet) and _flash_is_due(cabinet.controller)
         for spans, holds in (
             (self._overruled, cabinet.preempted or cabinet.shown.flash or flash_called),
             (self._cut_off, self._cable.unplugged or not alive),
@@ -123,6 +125,12 @@ class Unit:
             scenario.measured_from_s,
         )
         return spat_check.check(self._spats, street, f"signal {signal.id} ")
+
+
+def _flash_is_due(controller: Controller) -> bool:
+    """A scheduled flash is called as the edge hands back, between two steps, and can end a green at once."""
+    scheduled = controller.database.number(ntcip.TIMEBASE_ASC_PATTERN, controller.action)
+    return controller.rings.inputs.flash or scheduled == ntcip.FLASH_PATTERN
 
 
 def _back_m(fix: VehicleFix, way: Way) -> float:

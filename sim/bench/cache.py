@@ -31,7 +31,7 @@ _SYSTEM = (
         "protocols",
         "sim/roadside.py",
     ),
-    *(f"sim/bench/{name}.py" for name in ("bus", "cable", "system")),
+    *(f"sim/bench/{name}.py" for name in ("broadcasts", "bus", "cable", "system")),
 )
 _ARM_SOURCES: dict[Arm, tuple[str, ...]] = {
     "baseline": (),
