@@ -35,12 +35,12 @@ class _Street:
     agency_veh_s: float = 0.0
     agency_veh: dict[int, float] = field(default_factory=dict)  # by signal: the mean number being delayed
 
-    def share(self) -> float:
+    def share(self, prior: float) -> float:
         prior_veh_s = PRIOR_S * sum(self.agency_veh.values()) + 1.0
-        return (self.measured_veh_s + PRIOR_SHARE * prior_veh_s) / (self.agency_veh_s + prior_veh_s)
+        return (self.measured_veh_s + prior * prior_veh_s) / (self.agency_veh_s + prior_veh_s)
 
     def pressure(self) -> float:
-        share = self.share()
+        share = self.share(PRIOR_SHARE)
         return float(share**BALANCE * max(share / NEAR_HARM, 1.0) ** STEEPNESS)
 
 
@@ -90,7 +90,8 @@ class StreetPriority:
         return {
             name: round(min((share / ROUTE_SHARE) ** ROUTE_STEEPNESS, MOST), 2)
             for name in self._major[signal_id]
-            if (route := self._routes.get((signal_id, name))) and (share := route.share()) > ROUTE_SHARE
+            if (route := self._routes.get((signal_id, name)))
+            and (share := route.share(ROUTE_SHARE)) > ROUTE_SHARE
         }
 
     def factor(self) -> float:
