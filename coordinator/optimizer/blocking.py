@@ -55,6 +55,15 @@ def starved_veh(approach: Approach, group: LaneGroup, capacity_veh: Term) -> Num
     return (capacity_veh - stored_veh).excess(2.0) * (THROUGH_STARVED * share)
 
 
+def turning_share(approach: Approach, group: LaneGroup) -> float:
+    """For through lanes that `starved_veh` leaves whole, the share of their queue that is bound for a bay."""
+    main, bays = _lanes(approach)
+    if group is not main or main.lanes == 1:
+        return 0.0
+    turning_vph = sum(each.volume_vph for each in bays)
+    return turning_vph / (turning_vph + main.volume_vph + 1e-6)
+
+
 def blocking_delays_s(
     approach: Approach, queues: Mapping[str, Queue], leading: Collection[str]
 ) -> Iterator[tuple[str, Term]]:

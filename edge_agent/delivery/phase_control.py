@@ -156,7 +156,9 @@ class PhaseControlDelivery(Delivery):
             self._run = run._replace(spare=spare, pattern=pattern)
             return
         planner = GreenPlanner(pattern.signal, self._neighbours, Limits(pattern.max_greens_s, view.holds))
-        planner.take_over(view.waits.called_since_s, view.waits.ped_called_since_s, now_s)
+        planner.take_over(
+            view.waits.called_since_s, view.waits.ped_called_since_s, now_s, view.running(now_s)
+        )
         self._run, self._order = _Run(spare, pattern, view.holds, planner, OrderWatch(sequence)), None
 
     def _refuse_traps(self, sequence: Sequence) -> None:

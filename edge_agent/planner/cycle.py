@@ -6,6 +6,8 @@ from corridor.plan import phase_windows
 from edge_agent.planner.rings import RingWatch
 from protocols.messages import TimedPlan
 
+MOST_LONGER, MOST_SHORTER = 0.2, 0.1  # of a cycle, on the way to a new offset
+
 
 class CycleClock:
     """Counts a cycle each time the coordinated phase is left, so that late is never taken for early."""
@@ -19,10 +21,19 @@ class CycleClock:
         self._lagging: set[int] = set()  # the phases that may still be green after it, before the barrier
         self._permissive_s = 0.0
         self._anchor_served = False
+        self._to_go_s = 0.0  # from the coming yield point to the plan's
+        self._stretch = 1.0  # of all the times before that yield point
+        self.before: TimedPlan | None = None  # what the controller ran until the planner took over
 
     def advance(self, timing: TimedPlan, leeway_s: float, now_s: float) -> None:
+        if (
+            not self._timing
+            and self.before
+            and self.before.plan.splits_s.keys() == timing.plan.splits_s.keys()
+        ):
+            self._adopt(self.before, now_s)
         if timing != self._timing:
-            self._adopt(timing, now_s)
+            self._change(timing, now_s)
         cycle_s, greens = timing.plan.cycle_s, self._watch.green_since_s
         if self._anchor in greens:
             self._anchor_served = True
@@ -30,15 +41,16 @@ class CycleClock:
             waiting_s = min(self._watch.called_since_s.values(), default=now_s)
             late_s = max(self._permissive_s, min(leeway_s, cycle_s / 2))
             while waiting_s > self._yield_s + late_s:
-                self._yield_s += cycle_s
+                self._next_cycle(cycle_s)
         elif self._anchor_served and not greens.keys() <= self._lagging:
             self._anchor_served = False
-            self._yield_s += cycle_s
+            self._next_cycle(cycle_s)
         if abs(self._yield_s - now_s - cycle_s / 2) > cycle_s:  # Too far out of step to be worth catching up.
-            self._yield_s = now_s + (self._yield_s - now_s) % cycle_s
+            self._yield_s = now_s + (self._yield_s + self._to_go_s - now_s) % cycle_s
+            self._to_go_s, self._stretch = 0.0, 1.0
 
     def force_off_s(self, number: int) -> float:
-        return self._yield_s - self._leads_s[number]
+        return self._yield_s - self._leads_s[number] * self._stretch
 
     def too_early_to_return(self, now_s: float) -> bool:
         """Whether the coordinated green, if it were next, would reach its maximum before its yield point."""
@@ -57,6 +69,32 @@ class CycleClock:
         stage = next(stage for stage in self._watch.stages if any(self._anchor in ring for ring in stage))
         last = next(ring[-1] for ring in stage if self._anchor in ring)
         return self.force_off_s(last) + self._watch.phases[last].clearance_s
+
+    def _next_cycle(self, cycle_s: float) -> None:
+        self._yield_s += cycle_s
+        self._take_up(cycle_s)
+
+    def _take_up(self, left_s: float) -> None:
+        """Spread a step towards the plan's offset over the time that is left until the yield point."""
+        moved_s = min(max(self._to_go_s, -MOST_SHORTER * left_s), MOST_LONGER * left_s)
+        self._yield_s, self._to_go_s = self._yield_s + moved_s, self._to_go_s - moved_s
+        self._stretch = 1 + moved_s / left_s
+
+    def _change(self, timing: TimedPlan, now_s: float) -> None:
+        """A jump to the new force-offs would take the whole change of offset out of the green that shows."""
+        coming_s = {number: self.force_off_s(number) for number in self._leads_s}
+        anchor, cycle_s, greens = self._anchor, timing.plan.cycle_s, self._watch.green_since_s
+        self._adopt(timing, now_s)
+        self._to_go_s, self._stretch = 0.0, 1.0
+        if anchor != self._anchor:
+            return
+        ahead = (number for number, due_s in coming_s.items() if number in greens or due_s >= now_s)
+        first = min(ahead, key=coming_s.__getitem__, default=anchor)
+        unmoved_s = coming_s[first] + self._leads_s[first]
+        later_s = (self._yield_s - unmoved_s) % cycle_s
+        longer = later_s / MOST_LONGER < (cycle_s - later_s) / MOST_SHORTER
+        self._yield_s, self._to_go_s = unmoved_s, later_s if longer else later_s - cycle_s
+        self._take_up(min(max(unmoved_s - now_s, 1.0), cycle_s))
 
     def _adopt(self, timing: TimedPlan, now_s: float) -> None:
         plan, phases = timing.plan, self._watch.phases

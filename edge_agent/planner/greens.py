@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 
 from corridor.model import Signal
+from corridor.plan import Plan
 from edge_agent.observations import ControllerSample, Outlook, PhaseWishes
 from edge_agent.planner.arrows import Arrows
 from edge_agent.planner.callers import Callers
@@ -22,7 +23,7 @@ from edge_agent.planner.rings import Ending, RingWatch
 from edge_agent.planner.search import Rhythm, Schedule, ScheduleSearch
 from edge_agent.planner.terms import NO_TERMS, Terms
 from edge_agent.planner.waits import overdue
-from protocols.messages import PlanOrder
+from protocols.messages import PlanOrder, TimedPlan
 
 MAX_GAP_S = 5.0  # after a longer break in polling, what was known of the rings is void
 LONGEST_BREAK_S = 30.0  # the rest of a longer one is taken for a step of the clock
@@ -57,9 +58,16 @@ class GreenPlanner:
         self._replan_s, self._weighed = -math.inf, 0
         self._hurry_s = math.inf  # when greens with notice must end, for a call that has waited too long
 
-    def take_over(self, calls_s: Mapping[int, float], ped_calls_s: Mapping[int, float], now_s: float) -> None:
+    def take_over(
+        self,
+        calls_s: Mapping[int, float],
+        ped_calls_s: Mapping[int, float],
+        now_s: float,
+        running: TimedPlan | None = None,
+    ) -> None:
         """Calls that already wait, since these times, keep their age, so that the wait limit holds for them too."""
         self._last_s = self._began_s = now_s
+        self._clock.before = running
         watch = self._watch
         watch.called_since_s = {n: since_s for n, since_s in calls_s.items() if n in watch.phases}
         watch.ped_called_since_s = {n: since_s for n, since_s in ped_calls_s.items() if n in watch.phases}
@@ -209,6 +217,8 @@ class GreenPlanner:
         notice_s = self.terms.notice_for_s(ending.phases)
         due_in_s = max(self._clock.force_off_s(number) for number in ending.phases) - now_s - notice_s
         if self._schedule is None:
+            if abs(due_in_s - 0.5) <= SHIFT_S and due_in_s + self._owed_s(ending, plan, look) > 0.5:
+                return ""
             through = [row for row in self._lanes if row.dilemma and row.own_phase in ending.phases]
             if through and due_in_s <= SHIFT_S + 0.5:
                 return (
@@ -234,6 +244,18 @@ class GreenPlanner:
             row.own_phase in ending.phases and queue_veh > row.group.lanes for row, queue_veh in queues_veh
         )
         return "other queues needed the time more" if cut else "its queue had gone, and others waited"
+
+    def _owed_s(self, ending: Ending, plan: Plan, look: Lookout) -> float:
+        """How far past its force-off a green may go: one that began late has its time back, while a queue stands."""
+        watch, outlook, owed_s = self._watch, look(1), -math.inf
+        for row in self._lanes:
+            seen, number = outlook[row.group.id], row.own_phase
+            queued = seen.valid and seen.queue_veh >= row.group.lanes and not row.right_on_red
+            if queued and number in ending.phases:
+                green_s = plan.splits_s[number] - watch.phases[number].clearance_s
+                late_s = watch.green_since_s[number] + green_s - self._clock.force_off_s(number)
+                owed_s = max(owed_s, min(max(late_s, 0.0), SHIFT_S))
+        return owed_s
 
     def _leaves_long_waits(self, ending: Ending, cycle_s: float, look: Lookout) -> bool:
         """An arrow is short, so a few seconds more can spare those who have waited long a whole cycle more."""

@@ -65,7 +65,7 @@ class Junction(Cabinet):
         self.queues_veh, self.arrivals_vps, self.commands = {}, {}, []
         self.neighbours = Neighbours(corridor, signal_id)
         self.planner = GreenPlanner(signal, self.neighbours, self._limits)
-        self._order = order_for(corridor, signal_id, **order)
+        self.order = order_for(corridor, signal_id, **order)
 
     def _look(self, horizon_s):
         elapsed_s = self.now_s - MIDNIGHT_S
@@ -97,7 +97,7 @@ class Junction(Cabinet):
             )
             self.planner.terms = self.terms
             commands = phase_commands(
-                self.planner.wishes(sample, self._order, self._look, self.now_s),
+                self.planner.wishes(sample, self.order, self._look, self.now_s),
                 shown.green,
                 self._limits.holds,
             )

@@ -1,0 +1,61 @@
+"""How the force-offs follow a change of plan, on the emulated controller."""
+
+from itertools import pairwise
+
+import pytest
+from msgspec import structs
+
+from edge_agent.planner.dilemma import SHIFT_S
+from tests.support.arterial import arterial
+from tests.support.cabinet import MIDNIGHT_S
+from tests.support.junction import Junction
+
+STREET = arterial(1, left_vph=0)  # A 100 s cycle, with greens of 55 s and 35 s.
+
+
+def busy_junction():
+    junction = Junction(STREET, 1, scheme="plan", max_greens_s={2: 90, 4: 55})
+    junction.queues_veh = {"NBT": 20, "EBT": 20}
+    return junction
+
+
+def with_offset(timing, offset_s):
+    return structs.replace(timing, plan=structs.replace(timing.plan, offset_s=offset_s))
+
+
+def assert_gentle(junction, offset_s):
+    ends_s = junction.ends_s(2)
+    assert all(89 <= later - sooner <= 121 for sooner, later in pairwise(ends_s))
+    for phase, green_s in ((2, 55), (4, 35)):
+        assert min(end - start for start, end in junction.spans(phase)[1:]) >= 0.85 * green_s
+    assert 54.5 < (ends_s[-1] - offset_s) % 100 < 55.5 + SHIFT_S
+
+
+@pytest.mark.parametrize("after_s", [130, 170])
+@pytest.mark.parametrize("offset_s", [15, 45, 75, 92])
+def test_a_new_offset_is_reached_in_steps_that_cut_no_green_much(offset_s, after_s):
+    junction = busy_junction()
+    junction.live(after_s)
+    junction.order = structs.replace(junction.order, timing=with_offset(junction.order.timing, offset_s))
+    junction.live(600)
+    assert_gentle(junction, offset_s)
+
+
+def test_the_first_plan_is_reached_from_the_timing_that_the_controller_ran():
+    junction = busy_junction()
+    running = junction.order.timing
+    junction.order = structs.replace(junction.order, timing=with_offset(running, 75))
+    junction.planner.take_over({}, {}, MIDNIGHT_S, running)
+    junction.live(600)
+    assert junction.ends_s(2)[0] >= 0.85 * 55
+    assert_gentle(junction, 75)
+
+
+def test_a_green_that_began_late_has_its_time_back_while_its_queue_stands():
+    junction = busy_junction()
+    # A platoon that ends just after the arterial's force-off puts that off.
+    junction.arrivals_vps = {"EBT": lambda time_s: 1.0 * (time_s % 100 < 60)}
+    junction.live(320)
+    spans = junction.spans(4)
+    assert min((start_s - MIDNIGHT_S) % 100 for start_s, _ in spans) >= 62
+    assert [end_s - start_s for start_s, end_s in spans] == pytest.approx([35] * 3, abs=0.6)
