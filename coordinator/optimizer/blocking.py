@@ -47,21 +47,29 @@ def starved_veh(approach: Approach, group: LaneGroup, capacity_veh: Term) -> Num
         beside_vph = main.volume_vph / main.lanes
         share = BAY_STARVED * beside_vph / (beside_vph + group.volume_vph + 1e-6)
         return (capacity_veh - _bay_veh(group) * group.lanes).excess(2.0) * share
-    turning_vph = sum(each.volume_vph for each in bays)
-    if group is not main or main.lanes > 1 or not turning_vph:
+    if group is not main or main.lanes > 1 or not any(each.volume_vph for each in bays):
         return 0.0
-    stored_veh = sum(_bay_veh(each) * each.volume_vph for each in bays) / turning_vph
-    share = turning_vph / (turning_vph + main.volume_vph)
+    stored_veh, share = _turning(main, bays)
     return (capacity_veh - stored_veh).excess(2.0) * (THROUGH_STARVED * share)
 
 
-def turning_share(approach: Approach, group: LaneGroup) -> float:
-    """For through lanes that `starved_veh` leaves whole, the share of their queue that is bound for a bay."""
+def gap_share(approach: Approach, group: LaneGroup, cycle_veh: float) -> float:
+    """For several through lanes, which `starved_veh` leaves whole: how much of their queue is gaps as it leaves.
+
+    Each driver who stood behind the mouth of a bay and turns into it leaves one.
+    """
     main, bays = _lanes(approach)
-    if group is not main or main.lanes == 1:
+    if group is not main or main.lanes == 1 or not any(each.volume_vph for each in bays):
         return 0.0
+    stored_veh, share = _turning(main, bays)
+    return share * max(1 - stored_veh * main.lanes / cycle_veh, 0.0)
+
+
+def _turning(main: LaneGroup, bays: Collection[LaneGroup]) -> tuple[float, float]:
+    """How many vehicles a lane holds beyond the bays' mouths, and the share of the traffic that is bound for them."""
     turning_vph = sum(each.volume_vph for each in bays)
-    return turning_vph / (turning_vph + main.volume_vph + 1e-6)
+    stored_veh = sum(_bay_veh(each) * each.volume_vph for each in bays) / turning_vph
+    return stored_veh, turning_vph / (turning_vph + main.volume_vph)
 
 
 def blocking_delays_s(

@@ -16,7 +16,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
-from coordinator.optimizer.blocking import turning_share
+from coordinator.optimizer.blocking import gap_share
 from coordinator.optimizer.problem import USUAL_DOUBT, Problem
 from coordinator.optimizer.routes import route_price_veh, slower_route
 from coordinator.optimizer.tape import Number, Term
@@ -29,7 +29,7 @@ LONG_PASSAGES_PER_H = 0.5  # the fewest more that count as more, at one signal
 GAIN_SHARE = 0.13  # of one street's gain in percent, that the other is to be predicted to gain too
 STRAIN_DOUBTS = 1.5  # standard deviations by which a flow is higher under strain
 SURE_SHARE, SURE_SHARE_IN_GAPS = 0.9, 0.7  # of a capacity; the second where left turns give way
-MOST_LOST_TO_BAYS = 0.2  # in a long queue, each driver who turns into a bay leaves a gap in the through lanes
+STRAINED_GAPS, MOST_GAPS = 1.3, 0.2  # a multiple of `gap_share`, and the most capacity that it takes
 STRAIN_CHANCE = 0.4
 STRAIN_PERIOD_S = 1800.0
 SMALL_VPH, DOUBTED_OVERFLOW = 400.0, 0.6  # the share of such a lane group's overflow that is left out
@@ -79,7 +79,8 @@ def _counted(problem: Problem) -> Iterator[tuple[GroupKey, float, float]]:
                 gives_way = movement.turn in ("left", "u-turn") and movement.permitted_phases
                 strained_vps = demand.flow_vps * (1 + STRAIN_DOUBTS * max(demand.doubt, USUAL_DOUBT))
                 sure_share = SURE_SHARE_IN_GAPS if gives_way else SURE_SHARE
-                sure_share *= 1 - min(turning_share(approach, group), MOST_LOST_TO_BAYS)
+                gaps = gap_share(approach, group, demand.flow_vps * state.signal.plan.cycle_s)
+                sure_share *= 1 - min(STRAINED_GAPS * gaps, MOST_GAPS)
                 yield (state.signal.id, group.id), demand.flow_vps, strained_vps / sure_share
 
 

@@ -91,14 +91,14 @@ def test_a_capacity_cut_to_just_its_counted_need_has_a_price_though_no_delay_is_
 
 def test_through_lanes_beside_a_busy_bay_need_more_spare_capacity():
     def cut_veh(left_vph):
-        problem = file_problem(arterial(4, eight_phase=(2,), spacing_m=450, left_vph=left_vph), Tuning())
+        problem = file_problem(arterial(4, eight_phase=(2,), east_vph=1400, left_vph=left_vph), Tuning())
         prices_veh = [
             price_veh(problem, capacities_vps=lambda old, vph=vph: old | {(2, "EBT"): vph / 3600})
-            for vph in (1200, 3000)
+            for vph in (1900, 4000)
         ]
         return prices_veh[0] - prices_veh[1]
 
-    assert cut_veh(150) > cut_veh(20) + 5
+    assert cut_veh(200) > cut_veh(20) + 5
 
 
 def test_a_large_gain_on_the_side_streets_asks_for_one_on_the_arterial():
