@@ -26,14 +26,9 @@ class CycleClock:
         self.before: TimedPlan | None = None  # what the controller ran until the planner took over
 
     def advance(self, timing: TimedPlan, leeway_s: float, now_s: float) -> None:
-        if (
-            not self._timing
-            and self.before
-            and self.before.plan.splits_s.keys() == timing.plan.splits_s.keys()
-        ):
-            self._adopt(self.before, now_s)
         if timing != self._timing:
-            self._change(timing, now_s)
+            # With leeway, the planner's own search finds the way to a new offset.
+            (self._adopt if leeway_s else self._approach)(timing, now_s)
         cycle_s, greens = timing.plan.cycle_s, self._watch.green_since_s
         if self._anchor in greens:
             self._anchor_served = True
@@ -80,12 +75,17 @@ class CycleClock:
         self._yield_s, self._to_go_s = self._yield_s + moved_s, self._to_go_s - moved_s
         self._stretch = 1 + moved_s / left_s
 
-    def _change(self, timing: TimedPlan, now_s: float) -> None:
+    def _approach(self, timing: TimedPlan, now_s: float) -> None:
         """A jump to the new force-offs would take the whole change of offset out of the green that shows."""
+        if (
+            not self._timing
+            and self.before
+            and self.before.plan.splits_s.keys() == timing.plan.splits_s.keys()
+        ):
+            self._adopt(self.before, now_s)
         coming_s = {number: self.force_off_s(number) for number in self._leads_s}
         anchor, cycle_s, greens = self._anchor, timing.plan.cycle_s, self._watch.green_since_s
         self._adopt(timing, now_s)
-        self._to_go_s, self._stretch = 0.0, 1.0
         if anchor != self._anchor:
             return
         ahead = (number for number, due_s in coming_s.items() if number in greens or due_s >= now_s)
@@ -99,6 +99,7 @@ class CycleClock:
     def _adopt(self, timing: TimedPlan, now_s: float) -> None:
         plan, phases = timing.plan, self._watch.phases
         self._timing, self._anchor = timing, plan.coordinated_phases[0]
+        self._to_go_s, self._stretch = 0.0, 1.0
         windows = phase_windows(plan, phases)
         yield_s = windows[self._anchor].yellow_s
         self._leads_s = {

@@ -93,7 +93,7 @@ def test_through_lanes_beside_a_busy_bay_need_more_spare_capacity():
     def cut_veh(left_vph):
         problem = file_problem(arterial(4, eight_phase=(2,), east_vph=1400, left_vph=left_vph), Tuning())
         prices_veh = [
-            price_veh(problem, capacities_vps=lambda old, vph=vph: old | {(2, "EBT"): vph / 3600})
+            price_veh(problem, capacities_vps=lambda old, vph=vph: old | {(1, "EBT"): vph / 3600})
             for vph in (1900, 4000)
         ]
         return prices_veh[0] - prices_veh[1]
