@@ -63,7 +63,7 @@ def plain_specs(names, seeds, minutes, warmup_minutes):
     ]
 
 
-def results(names=NAMES, seeds=SEEDS, minutes=15, warmup_minutes=5, jobs=None):
+def results(names=NAMES, seeds=SEEDS, minutes=30, warmup_minutes=5, jobs=None):
     plain = plain_specs(names, seeds, minutes, warmup_minutes)
     found = run_many([*plain, *(structs.replace(each, priority=True) for each in plain)], CACHE, jobs=jobs)
     pairs = list(zip(found[: len(plain)], found[len(plain) :], strict=True))
@@ -78,7 +78,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--names", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
-    parser.add_argument("--minutes", type=int, default=15)
+    parser.add_argument("--minutes", type=int, default=30)
     parser.add_argument("--warmup-minutes", type=int, default=5)
     parser.add_argument("--jobs", type=int)
     print(results(**vars(parser.parse_args())))
