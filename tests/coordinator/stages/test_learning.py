@@ -106,7 +106,7 @@ def test_no_cycle_or_offset_moves_while_an_edge_that_has_our_order_is_missing():
 def test_a_plan_that_measures_well_stays():
     street = Street(scheme="plan")
     street.stage()
-    Meter(street, lambda signal, group: 0.85 * agency_s(street, signal, group))
+    Meter(street, lambda signal, group: 0.75 * agency_s(street, signal, group))
     street.run(1200)
     assert {order.directive for orders in street.orders for order in orders.values()} == {"adaptive"}
     assert street.control.groups.strategy(1).review.caution == 1
