@@ -9,6 +9,7 @@ SNEAKERS_VEH = 1.5  # permitted left turns that clear as each green ends
 
 _CRITICAL_GAP_S = 4.5
 _FOLLOW_UP_S = 2.5
+GAP_USE = 0.55  # of the HCM's flow through gaps, which drivers on the bench fall well short of
 
 
 def permitted_flow_vps(opposing_vps: float) -> float:

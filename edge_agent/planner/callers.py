@@ -35,6 +35,13 @@ class Callers:
             elif not (row.protected and row.yielding) and max(seen.arrivals_veh[:AHEAD_S]) >= SURE_VEH:
                 self._foreseen.add(number)
 
+    def call_next_stage(self) -> None:
+        """A green that nobody waits behind cannot end, so this gives the planner the choice."""
+        watch = self._watch
+        if not watch.called_since_s:
+            stage = watch.stages[(watch.stage() + 1) % len(watch.stages)]
+            self._foreseen.add(next(ring[-1] for ring in stage if ring))
+
     def with_callers(self, outlook: Mapping[str, Outlook]) -> Mapping[str, Outlook]:
         """A detector's call proves that somebody waits, whatever the estimate says."""
         watch, outlook = self._watch, dict(outlook)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corridor.capacity import permitted_flow_vps
+from corridor.capacity import GAP_USE, permitted_flow_vps
 from edge_agent.observations import Outlook
 from edge_agent.planner.dilemma import caught_price_veh_s
 from edge_agent.planner.horizon import DISCOUNTS, EDGES, EDGES_S, STEPS_S, WAITS_S, Floats
@@ -25,9 +25,9 @@ from edge_agent.planner.lane_groups import GroupService
 
 RIGHT_ON_RED_VPS = 0.05  # per lane
 NO_GAPS_VPS = 0.6  # of opposing flow. Below it the gaps follow a square, a little under the HCM's curve.
-GAP_USE = 0.55  # of the HCM's flow through gaps, which drivers on the bench fall well short of
 GAP_DOUBT_S = 15.0  # a left turn that has found no gap for this long is taken to find half as many
 SNEAKERS_VEH = 0.4  # permitted left turns that are sure to clear as a green ends
+LONE_SNEAKERS_VEH = 1.2  # the same with no arrow, where that may be their only way out
 AGEING_S = 110.0  # a queue that has stood this long counts double, so that none is starved
 LEFT_BEHIND_S = 25.0  # for each vehicle that a green fails to serve, whatever its street
 LOST_TIME_SHARE = 1.3  # of the junction's waiting, for each second of green that such a vehicle will need
@@ -93,6 +93,9 @@ class QueueModel:
             ],
             np.float32,
         )
+        self._sneakers_veh = np.array(
+            [SNEAKERS_VEH if row.protected else LONE_SNEAKERS_VEH for row in lanes[self._free :]], np.float32
+        )[:, None, None]
         facts = [
             (
                 each.queue_veh,
@@ -139,7 +142,7 @@ class QueueModel:
             )
             gaps = np.maximum(1 - opposing_veh / (NO_GAPS_VPS * STEPS_S), 0)
             capacity_veh[free:] += permitted * gaps * gaps * self._gaps_veh
-            capacity_veh[free:, :, 1:] += SNEAKERS_VEH * _ending(permitted)
+            capacity_veh[free:, :, 1:] += self._sneakers_veh * _ending(permitted)
             np.minimum(green[free:] + permitted, 1, out=green[free:])
             self._serve(slice(free, None), capacity_veh, flows)
         return flows

@@ -1,7 +1,8 @@
 """Left turns that wait for a gap: one with no arrow keeps its green, and one with an arrow is not put off for ever.
 
 The best time to serve the other street is just after a platoon, and that is also the only time in which a driver can
-turn across it. Left to the cost alone, that driver would wait through one platoon after another.
+turn across it. Left to the cost alone, that driver would wait through one platoon after another. Where no gap
+comes at all, only the end of the green lets the driver go.
 """
 
 import math
@@ -14,6 +15,11 @@ WAITED_S = 15.0  # by the driver at the head of the lane
 WAITING_VEH = 0.9
 GAP_AHEAD_S, GAP_VPS = 8, 0.5  # a gap is likely if the opposing flow is below this for so long
 LONGEST_S = 10.0  # that any one green is kept
+LIKELY_VEH = 0.3  # With no arrow there is often no detector either, and the queue is only an expectation.
+STRANDED_S, STRANDED_WEIGHT = (
+    10.0,
+    1.5,
+)  # with no gap, and with a weight that the guard against harm has raised
 
 
 class GapWait:
@@ -24,16 +30,22 @@ class GapWait:
         self._hoping_s: dict[str, float] = {}  # since when each lane group has had its chance of a gap
 
     def missed_s(self, outlook: Mapping[str, Outlook], greens: Collection[int], now_s: float) -> list[float]:
-        """For each lane group with an arrow: how long it has waited in green with no queue opposite."""
+        """For each lane group that yields: how long it has waited in green with no queue opposite."""
         self._hoping_s = {
             row.group.id: self._hoping_s.get(row.group.id, now_s)
             for row in self._lanes
-            if row.protected
-            and any(number in greens for number in row.yielding)
-            and outlook[row.group.id].queue_veh >= WAITING_VEH
+            if any(number in greens for number in row.yielding)
+            and outlook[row.group.id].queue_veh >= (WAITING_VEH if row.protected else LIKELY_VEH)
             and sum(outlook[name].queue_veh for name in row.opposing) < WAITING_VEH
         }
         return [now_s - self._hoping_s.get(row.group.id, now_s) for row in self._lanes]
+
+    def stranded(self, missed_s: Sequence[float], weights: Sequence[float]) -> bool:
+        """Whether a left turn with no arrow needs its green to end."""
+        return any(
+            not row.protected and wait_s >= STRANDED_S and weight > STRANDED_WEIGHT
+            for row, wait_s, weight in zip(self._lanes, missed_s, weights, strict=True)
+        )
 
     def keeps(
         self,

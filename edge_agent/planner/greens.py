@@ -181,6 +181,9 @@ class GreenPlanner:
             self._replan_s += REPLAN_S - 1
             return
         weights = self._guard.weights(outlook, order, now_s)
+        missed_s = self._gaps.missed_s(outlook, self._watch.green_since_s, now_s)
+        if self._gaps.stranded(missed_s, weights):
+            self._callers.call_next_stage()
         model = QueueModel(
             self._lanes,
             outlook,
@@ -188,7 +191,7 @@ class GreenPlanner:
             self._neighbours.prices_s(now_s),
             self._guard.waiting_veh,
             self._guard.strains,
-            self._gaps.missed_s(outlook, self._watch.green_since_s, now_s),
+            missed_s,
         )
         plan, rhythm = order.timing.plan, None
         if self._leeway.keeps_cycle:

@@ -7,7 +7,7 @@ connected vehicles say how long it is.
 
 import math
 
-from corridor.capacity import END_GAIN_S, START_LOSS_S, permitted_flow_vps
+from corridor.capacity import END_GAIN_S, GAP_USE, START_LOSS_S, permitted_flow_vps
 from corridor.model import LaneGroup
 from corridor.plan import phase_mask
 from edge_agent.sensing.detectors import DetectorBank
@@ -21,6 +21,7 @@ _MAX_SAT_FLOW_CHANGE = 0.25
 _RECENT_S = 8.0
 _RIGHT_ON_RED_SHARE = 0.6  # of the gap capacity: each driver must stop first
 _NO_RIVAL_PER_S = permitted_flow_vps(0.0)
+_NO_GAPS_PER_S = 0.5  # of opposing flow
 _JUDGED_S = 4  # after a green, when those that it served have gone
 _COUNTED_WEIGHT = 0.5  # of the detectors' departures, against the saturation flow
 _SHORT_LANE_VEH = 1.5  # in an occupied lane at most, while the lane beside it is empty
@@ -169,6 +170,11 @@ class GroupQueue:
             per_lane = _NO_RIVAL_PER_S
         elif not rival.cleared:
             return 0.0
+        elif green and not (self.line.zones or self.protected or self.right_on_red):
+            # Nothing will show that this left turn found fewer gaps than supposed, so suppose few.
+            per_lane = (
+                GAP_USE * _NO_RIVAL_PER_S * max(1 - rival.recent_per_s(now_s) / _NO_GAPS_PER_S, 0.0) ** 2
+            )
         elif green:  # A green carries more than the mean flow, and a platoon leaves no gaps at all.
             per_lane = permitted_flow_vps(max(rival.flow_per_s, rival.recent_per_s(now_s)))
         else:
