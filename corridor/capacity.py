@@ -6,10 +6,10 @@ START_LOSS_S = 2.5  # from the start of green until the queue flows at saturatio
 END_GAIN_S = 2.0  # of the yellow, still used by traffic
 QUEUE_SPACING_M = 7.5
 SNEAKERS_VEH = 1.5  # permitted left turns that clear as each green ends
+GAP_USE = 0.55  # of the HCM's flow through gaps, which drivers on the bench fall well short of
 
 _CRITICAL_GAP_S = 4.5
 _FOLLOW_UP_S = 2.5
-GAP_USE = 0.55  # of the HCM's flow through gaps, which drivers on the bench fall well short of
 
 
 def permitted_flow_vps(opposing_vps: float) -> float:

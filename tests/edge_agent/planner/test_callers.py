@@ -47,6 +47,14 @@ def test_a_green_is_not_kept_for_a_gap_that_is_not_coming():
     assert arterial_end_s(30, 0.6) == pytest.approx(arterial_end_s(0, 0.6), abs=3)
 
 
+@pytest.mark.parametrize("left_veh", [0, 2])
+def test_a_resting_green_ends_for_a_left_turn_with_no_arrow_that_finds_no_gap(left_veh):
+    junction = Junction(arterial(1), 1)
+    junction.queues_veh, junction.arrivals_vps = {"EBL": left_veh}, {"WBT": lambda _: 0.7}
+    junction.live(120)
+    assert bool(junction.spans(4)) == bool(left_veh)
+
+
 def test_a_left_turn_that_has_found_no_gap_for_long_is_expected_to_need_its_arrow():
     signal = with_permitted_lefts(arterial(1, eight_phase=[1]).signal(1))
     lanes = signal_lanes(signal)
