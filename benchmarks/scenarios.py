@@ -1,4 +1,4 @@
-"""Delay on SUMO scenarios that others built: python -m benchmarks.scenarios [--seeds 5] [--whole] [NAME ...]
+"""Delay on SUMO scenarios that others built: python -m benchmarks.scenarios [--seeds 5] [NAME ...]
 
 Finished runs are kept, so it resumes after a stop. `cologne` and `us82` are sections of docs/results.md.
 """
@@ -15,8 +15,7 @@ from sim.scenario import Scenario
 
 NAMES = ("cologne3", "cologne8", "us82")
 SEEDS = 5
-# SUMO alone takes a minute over US-82's whole period, in steps of 0.1 s.
-US82_WARMUP_MINUTES, US82_MINUTES = 30, 20
+US82_WARMUP_MINUTES = 30
 # Each is the arm, the conditions and the share of vehicles that are connected.
 ROWS = {
     "Its own programs, run by SUMO": ("sumo", "ideal", 0.0),
@@ -30,12 +29,9 @@ ROWS = {
 }
 
 
-def _specs(name, seeds, whole):
+def _specs(name, seeds):
     corridor, us82 = import_scenario(DATA / "networks" / name / f"{name}.sumocfg").corridor, name == "us82"
-    period = {
-        "warmup_minutes": US82_WARMUP_MINUTES * us82,
-        "minutes": US82_MINUTES if us82 and not whole else None,
-    }
+    period = {"warmup_minutes": US82_WARMUP_MINUTES * us82, "minutes": None}
     return {
         (row, seed): RunSpec(
             scenario=Scenario(corridor=corridor, conditions=conditions, seed=seed, **period),
@@ -55,8 +51,8 @@ def _cells(runs):
     return f"{fmean(delays_s):.1f}{worst}", red_s
 
 
-def measure(names, seeds, whole=False):
-    specs = {(name, *key): spec for name in names for key, spec in _specs(name, seeds, whole).items()}
+def measure(names, seeds):
+    specs = {(name, *key): spec for name in names for key, spec in _specs(name, seeds).items()}
     runs = {}
     for (name, row, _), result in zip(specs, run_many(list(specs.values()), CACHE), strict=True):
         runs.setdefault(row, {}).setdefault(name, []).append(result)
@@ -69,8 +65,7 @@ def measure(names, seeds, whole=False):
     every = [each for own in runs.values() for results in own.values() for each in results]
     which = f"The mean of seeds 1 to {seeds}, with the worst in brackets." if seeds > 1 else "Seed 1 only."
     if "us82" in names:
-        period = "the rest of its period" if whole else f"only the next {US82_MINUTES} of its 130 minutes"
-        which += f" US-82 has {US82_WARMUP_MINUTES} minutes of warm-up, and is measured for {period}."
+        which += f" US-82 has {US82_WARMUP_MINUTES} minutes of warm-up, and is measured for the rest of its period."
     return (
         f"{which}\n\n{table(head, rows)}\n\nIn all these runs there were "
         f"{sum(each.traffic.teleports for each in every)} teleports and "
@@ -90,6 +85,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", choices=[[], *NAMES], help="by default, all")
     parser.add_argument("--seeds", type=int, default=SEEDS)
-    parser.add_argument("--whole", action="store_true", help="measure US-82 to the end of its period")
     options = parser.parse_args()
-    print(measure(options.names or NAMES, options.seeds, options.whole))
+    print(measure(options.names or NAMES, options.seeds))
