@@ -30,7 +30,8 @@ def varied_plans(corridor, number):
     end. Splits are the file's shares, shaken. Offsets are the file's, a green wave either way, or random.
     """
     chance = random.Random(f"{corridor.id} {number}")
-    states = file_problem(corridor, Tuning()).signals
+    # With `early_end`, a layout lets a left arrow be as short as the controller does.
+    states = [structs.replace(state, early_end=True) for state in file_problem(corridor, Tuning()).signals]
     layouts = [Layout(state, state.signal.plan.sequence, MAX_CYCLE_S) for state in states]
     shortest_s = max(layout.min_cycle_s for layout in layouts)
     cycle_s = round(shortest_s + max(LONGEST_CYCLE_S - shortest_s, 20) * chance.random() ** 1.3)

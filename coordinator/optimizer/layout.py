@@ -15,6 +15,7 @@ from typing import TypeVar
 
 from msgspec import structs
 
+from coordinator.optimizer.arrows import kept_splits_s
 from coordinator.optimizer.calls import PhaseLoad
 from coordinator.optimizer.problem import SignalState
 from coordinator.optimizer.tape import Term
@@ -37,6 +38,8 @@ class Layout:
         self.groups = groups[first:] + groups[:first]  # the coordinated barrier group leads
         minimums_s = minimum_splits_s(self.phases, signal.plan)
         self.lows_s = {phase: max(low_s, now_s[phase] - max_step_s) for phase, low_s in minimums_s.items()}
+        for phase, kept_s in kept_splits_s(state).items():  # The running plan must stay within the bounds.
+            self.lows_s[phase] = max(self.lows_s[phase], min(round(kept_s), now_s[phase]))
         self.highs_s = {phase: max(low_s, now_s[phase] + max_step_s) for phase, low_s in minimums_s.items()}
         for phase, usable_s in self._usable_splits_s(state.max_greens_s).items():
             self.highs_s[phase] = min(self.highs_s[phase], usable_s)

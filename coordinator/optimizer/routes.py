@@ -19,8 +19,10 @@ Key = tuple[int, str]
 
 def routes_of(corridor: Corridor) -> tuple[Route, ...]:
     """A single arterial has none, since its total delay is held already."""
+    if len(corridor.arterials or ()) < 2:
+        return ()
     routes = []
-    for line, ways in zip(lines(corridor), directions(corridor), strict=True) if corridor.arterials else ():
+    for line, ways in zip(lines(corridor), directions(corridor), strict=True):
         for way, word in ((1, "forward"), (-1, "backward")):
             groups = tuple(
                 (

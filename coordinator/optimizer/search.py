@@ -23,7 +23,7 @@ from protocols.messages import TimedPlan
 
 CYCLE_RATIO = 1.07  # between neighbouring cycles of the scan
 SCAN_LIMIT = 1.12  # the scan ends where delay is this much above the best, and rising
-GENTLE = 0.15  # the share of the price of harm under which the wide search runs
+GENTLE = 0.4  # the share of the price of harm under which the wide search runs
 STRICTNESSES = (1.0, 4.0, 16.0)  # multiples of that price, tried in turn while the plan found does harm
 SEEDS_TRIED = 2  # the best of the scan, whose offsets are tried on the whole model
 MAX_CUTS = 8
