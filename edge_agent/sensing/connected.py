@@ -18,12 +18,14 @@ from edge_agent.sensing.approach import START_WAVE_MPS, ApproachModel
 from edge_agent.sensing.clock import MAX_OFFSET_S, ClockOffset, Passage
 from edge_agent.sensing.detectors import VEHICLE_LENGTH_M, Channel
 from edge_agent.sensing.queue import GroupQueue
+from edge_agent.sensing.staying import StayingShares
 
 _STOPPED_MPS = 1.0
 _MOVING_MPS = 4.0
 _FREE_SHARE = 0.65  # of the link's speed; a slower vehicle is still speeding up, or has met the queue
 _ACCELERATION_MPS2 = 2.0
 _SILENCE_S = 7.0
+_TURNED_OFF_S = 2.8  # A moving vehicle that has not been on the approach for this long is not expected.
 _FIRST_STOP_M = 1.0  # from the stop line to the first bumper
 _PARKED_GRACE_S = 12.0  # after the start wave should have reached it
 _NO_PROGRESS_S = 8.0
@@ -39,11 +41,11 @@ class _Probe:
     __slots__ = (
         *("arrival_s", "counted_in", "distance_m", "group", "ignored", "loop_s", "marks", "odds", "place"),
         *("progress_m", "progress_s", "rank_veh", "settled", "speed_mps", "time_s", "top_mps", "waits_in"),
-        *("cruise_m", "cruise_s", "first_m", "first_s", "stopped_s"),
+        *("cruise_m", "cruise_s", "first_m", "first_s", "heard_s", "stopped_s"),
     )
 
     def __init__(self, fix: VehicleFix, time_s: float) -> None:
-        self.time_s = self.progress_s = time_s
+        self.time_s = self.progress_s = self.heard_s = time_s
         self.distance_m = self.progress_m = fix.distance_m
         self.speed_mps = self.top_mps = fix.speed_mps
         self.first_s, self.first_m = time_s, fix.distance_m
@@ -69,6 +71,7 @@ class ConnectedVehicles:
         self._coming: dict[int, _Probe] = {}  # those that `step` has still to act on
         self._doubted = (-math.inf, 0.0)  # time and distance of the last stop that was not believed
         self._headway_weights = [_HEADWAY_PRIOR_VEH] * len(model.groups)
+        self._staying = StayingShares()
         self.arrived = 0
         self.crossed = 0
         self.doubted = 0
@@ -93,7 +96,7 @@ class ConnectedVehicles:
             if distance_m <= self._model.loop_m + 10 and fix.time_s >= self._clock.wanted_s:
                 self._time_detectors(probe, fix, time_s)
         probe.time_s, probe.distance_m, probe.speed_mps = time_s, distance_m, speed_mps
-        probe.odds = fix.group_odds
+        probe.odds, probe.heard_s = fix.group_odds, now_s
         if distance_m <= 0:
             self._cross(fix, probe, now_s)
             return
@@ -252,6 +255,7 @@ class ConnectedVehicles:
         index = self._likeliest(probe)
         queue = model.groups[index]
         self.crossed += 1
+        self._staying.note(probe.first_m, 0.0)
         self._time_passage(probe, queue, now_s)
         if not probe.marks:
             probe.arrival_s, probe.ignored = now_s, False
@@ -313,7 +317,7 @@ class ConnectedVehicles:
             if probe.marks:
                 if not probe.loop_s > 0 or probe.distance_m <= 0 or not self._model.coverage:
                     done.append(track)
-            elif probe.arrival_s <= now_s and not probe.ignored:
+            elif probe.arrival_s <= now_s and self._expected(probe, now_s):
                 arriving.append(probe)
         for track in done:
             del self._coming[track]
@@ -341,19 +345,25 @@ class ConnectedVehicles:
                     self._release(probe)
                     probe.ignored, probe.progress_m = True, probe.distance_m
         for track in silent:
-            self._release(self._probes.pop(track))
+            probe = self._probes.pop(track)
+            self._release(probe)
+            self._staying.note(probe.first_m, probe.distance_m)
             self._coming.pop(track, None)
+
+    def _expected(self, probe: _Probe, now_s: float) -> bool:
+        return not probe.ignored and (probe.settled or now_s - probe.heard_s <= _TURNED_OFF_S)
 
     def add_arrivals(self, rows: np.ndarray, first: int, now_s: int) -> None:
         """Add each vehicle that is on its way to its groups' arrivals, which are the rows from `first` on."""
         horizon_s = rows.shape[1]
         for probe in self._coming.values():
             due_s = probe.arrival_s - now_s
-            if due_s <= horizon_s and not probe.marks and not probe.ignored:
+            if due_s <= horizon_s and not probe.marks and self._expected(probe, now_s):
                 second = math.ceil(due_s) - 1 if due_s > 0 else 0
+                stays = 1.0 if probe.settled else self._staying.at(probe.distance_m)
                 for index, odds in enumerate(probe.odds, first):
                     if odds > 0.01:
-                        rows[index, second] += odds
+                        rows[index, second] += odds * stays
 
     def unimpeded(self, index: int) -> list[tuple[float, float]]:
         """For each vehicle that moves fast: when it would reach the stop line, and its odds for this group."""
