@@ -355,7 +355,8 @@ class CorridorControl:
             trimmed = {i for i in agency_delays_s if self._controlled(i) and self._edge_ends_greens()}
             answers = {i: each for i, each in self._answers().items() if self.scheme_of(i) != "pattern"}
             self.priority.observe({i: answers[i] for i in answers.keys() & trimmed}, agency_delays_s, now_s)
-        major_weight = self.tuning.major_weight * self.tuning.major_priority * self.priority.factor()
+        favour = self.priority.favour(self.tuning.major_priority)
+        major_weight = self.tuning.major_weight * favour * self.priority.factor()
         publications = []
         for decision in signals:
             order = PlanOrder(

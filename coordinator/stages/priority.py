@@ -23,6 +23,7 @@ BALANCE = 1.5  # the power of the ratio of the two streets' shares
 NEAR_HARM = 0.9  # of the agency's delay; a margin for the error of both figures
 STEEPNESS = 6.0
 LEAST, MOST = 0.15, 4.0
+CONTENT = 0.62, 0.75  # shares of the agency's delay, between which the arterial's further weight comes in
 # A route's weight rises from this share of the agency's delay. Those who drive all of it lose sooner than its mean.
 ROUTE_SHARE, ROUTE_STEEPNESS = 0.7, 4.0
 
@@ -93,6 +94,11 @@ class StreetPriority:
             if (route := self._routes.get((signal_id, name)))
             and (share := route.share(ROUTE_SHARE)) > ROUTE_SHARE
         }
+
+    def favour(self, major_priority: float) -> float:
+        """What is left of the arterial's further weight. One that has gained much needs none."""
+        need = (self._streets[True].share(PRIOR_SHARE) - CONTENT[0]) / (CONTENT[1] - CONTENT[0])
+        return float(major_priority ** min(max(need, 0.0), 1.0))
 
     def factor(self) -> float:
         """Multiplies the arterial's weight."""

@@ -63,3 +63,12 @@ def test_in_a_network_an_arterial_that_loses_gets_more_weight_at_each_of_its_sig
     weights = [priority.group_weights(signal.id) for signal in network.signals]
     assert [each for each in weights if each] == [{"EBT": MOST}] * 2
     assert observed(arterial(1), 30, 20).group_weights(1) == {}
+
+
+def test_a_file_that_names_its_one_arterial_does_not_weigh_it_twice():
+    assert observed(grid(1, 3), 30, 20).group_weights(11) == {}
+
+
+def test_an_arterial_that_has_gained_much_loses_its_further_weight():
+    much, some, little = (observed(arterial(1), major_s, 30).favour(2.0) for major_s in (10, 13, 18))
+    assert much == 1 < some < 2 == little
