@@ -31,7 +31,7 @@ LONE_SNEAKERS_VEH = 1.2  # the same with no arrow, where that may be their only 
 AGEING_S = 110.0  # a queue that has stood this long counts double, so that none is starved
 LEFT_BEHIND_S = 25.0  # for each vehicle that a green fails to serve, whatever its street
 LOST_TIME_SHARE = 1.3  # of the junction's waiting, for each second of green that such a vehicle will need
-CAUGHT_SHARE = 0.2  # of such vehicles that are moving and in their dilemma zone
+CAUGHT_SHARE = 0.45  # of such vehicles that are moving and in their dilemma zone
 EMPTY_VEH = 1e-3
 
 _RUNNING_SUM = np.triu(np.ones((len(STEPS_S),) * 2, np.float32))

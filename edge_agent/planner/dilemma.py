@@ -13,7 +13,7 @@ from edge_agent.planner.lane_groups import GroupService
 ZONE_S = (2.2, 3.4, 6.2, 7.4)
 # The delay that is worth accepting to catch one vehicle fewer: this much, and some seconds for everyone who waits.
 # A fixed price would never move a yellow at a busy junction, and would keep a quiet one's side street waiting.
-CAUGHT_VEH_S, CAUGHT_WAIT_S = 55.0, 1.5
+CAUGHT_VEH_S, CAUGHT_WAIT_S = 80.0, 1.5
 SHIFT_S = 3  # how far a force-off of the plan may move, either way, to catch fewer
 SHIFT_VEH_S = 9.0  # for each second that it moves
 

@@ -18,6 +18,9 @@ ALLOWED_S = 10.0  # more delay than under the agency's plan
 # Near capacity, a small error in a flow is a large one in delay. So no more than this is put down to the agency's plan.
 OVERFLOW_S = 15.0
 E_FOLD_S = 7.0  # each further loss of this much multiplies the weight by e
+# A left turn with no arrow has too few drivers for its mean delay to tell in time, so each long wait raises its
+# weight too: from this multiple of the agency's mean, and by e for each further span.
+LONE_WAIT_SHARE, LONE_E_FOLD_S = 1.2, 10.0
 PRIOR_VEH = 4.0  # at the agency's delay, so that one unlucky driver does not turn the junction over
 MOST_SHARE = 0.8  # of the weighted flow of the busiest group, which no multiplier lifts another above
 LEAST_CAP = 2.0
@@ -63,9 +66,12 @@ class MovementGuard:
             coping_s, behind_s = STRAINED_S
             strain = (waiting_s + loss_s + ALLOWED_S - coping_s) / (behind_s - coping_s)
             self.strains[at] = min(max(strain, 0.0), 1.0)
-            if loss_s > 0:
+            rise = max(loss_s, 0.0) / E_FOLD_S
+            if row.yielding and not row.protected:
+                rise += max(each.waiting_s - LONE_WAIT_SHARE * agency_s - ALLOWED_S, 0.0) / LONE_E_FOLD_S
+            if rise:
                 cap = max(most / (weights[at] * max(each.flow_vph, 20.0)), LEAST_CAP)
-                weights[at] *= math.exp(min(loss_s / E_FOLD_S, math.log(cap)))
+                weights[at] *= math.exp(min(rise, math.log(cap)))
         self._seen_s = kept * self._seen_s + elapsed_s
         waiting_veh = sum(weight * each.queue_veh for weight, each in zip(weights, seen, strict=True))
         self.waiting_veh += (waiting_veh - self.waiting_veh) * elapsed_s / self._seen_s

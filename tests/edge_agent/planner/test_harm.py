@@ -50,3 +50,19 @@ def test_with_no_figure_from_the_coordinator_the_limit_is_websters_uniform_delay
     row = LANES[NAMES.index("NBT")]
     uniform_s = 0.5 * 100 * (1 - 0.35) ** 2 / (1 - 150 / 1800)
     assert webster_delay_s(SIGNAL, row, outlook(SIGNAL, 1)["NBT"]) == pytest.approx(uniform_s + 15 / 4)
+
+
+@pytest.mark.parametrize(("eight_phase", "rises"), [((), True), ((1,), False)], ids=["no arrow", "arrow"])
+def test_one_long_wait_raises_the_weight_of_a_left_turn_that_has_no_arrow(eight_phase, rises):
+    street = arterial(1, eight_phase=eight_phase)
+    signal, order = street.signal(1), order_for(street, 1, agency_delays_s={"EBL": 30.0})
+    lanes = signal_lanes(signal)
+
+    def weight(waiting_s):
+        seen = outlook(signal, 1, {"EBL": 1})
+        seen["EBL"] = seen["EBL"]._replace(waiting_s=waiting_s)
+        found = MovementGuard(signal, lanes).weights(seen, order, 0)
+        return found[[row.group.id for row in lanes].index("EBL")]
+
+    assert weight(40) == 1
+    assert weight(56) > 2.5 if rises else weight(56) == 1
