@@ -7,6 +7,7 @@ from msgspec import structs
 
 from benchmarks.corridors import CACHE, NAMES, load_benchmark, title
 from benchmarks.tables import table
+from sim.bench.harm import harms
 from sim.bench.intervals import estimate
 from sim.bench.pool import run_many
 from sim.bench.spec import RunSpec
@@ -15,7 +16,7 @@ from sim.scenario import Scenario
 METHOD = """A bus runs the whole arterial every 5 minutes each way, and makes no stops. Both arms have the same buses
 and our own `cycle-free` control, without SPaT; in one, the buses ask for priority. A passage is one bus at one signal.
 Everyone else's delay varies by several percent from run to run by chance alone, so read its change from the last row,
-whose interval is over all the runs."""
+whose interval is over all the runs. Harm is judged against the agency's plan, with the same buses."""
 BUS_MINUTES = 5
 SEEDS = (1, 2, 3, 4)
 HEAD = (
@@ -27,6 +28,7 @@ HEAD = (
     "Everyone else's change",
     "Longest wait without / with, s",
     "Safety violations",
+    "Harm without / with",
 )
 
 
@@ -53,6 +55,11 @@ def row(name, pairs):
     )
 
 
+def harm_text(agency, pairs):
+    broken = (dict.fromkeys(each.rule for each in harms(agency, arm)) for arm in zip(*pairs, strict=True))
+    return " / ".join(", ".join(rules) or "none" for rules in broken)
+
+
 def plain_specs(names, seeds, minutes, warmup_minutes):
     """Our own control, with buses that ask for nothing."""
     sizes = {"minutes": minutes, "warmup_minutes": warmup_minutes, "bus_minutes": BUS_MINUTES}
@@ -65,11 +72,16 @@ def plain_specs(names, seeds, minutes, warmup_minutes):
 
 def results(names=NAMES, seeds=SEEDS, minutes=30, warmup_minutes=5, jobs=None):
     plain = plain_specs(names, seeds, minutes, warmup_minutes)
-    found = run_many([*plain, *(structs.replace(each, priority=True) for each in plain)], CACHE, jobs=jobs)
-    pairs = list(zip(found[: len(plain)], found[len(plain) :], strict=True))
-    rows = [row(title(name), pairs[at * len(seeds) :][: len(seeds)]) for at, name in enumerate(names)]
+    specs = [arm for each in plain for arm in (each.baseline(), each, structs.replace(each, priority=True))]
+    found = run_many(specs, CACHE, jobs=jobs)
+    agency, pairs = found[::3], list(zip(found[1::3], found[2::3], strict=True))
+    rows = []
+    for at, name in enumerate(names):
+        own = slice(at * len(seeds), (at + 1) * len(seeds))
+        rows.append((*row(title(name), pairs[own]), harm_text(agency[own], pairs[own])))
+    rows.append((*row("All", pairs), ""))
     return (
-        f"{table(HEAD, [*rows, row('All', pairs)])}\n\nStreet conditions, with loops and 10% of vehicles connected; "
+        f"{table(HEAD, rows)}\n\nStreet conditions, with loops and 10% of vehicles connected; "
         f"seeds {', '.join(map(str, seeds))}; {minutes} minutes after {warmup_minutes} of warm-up."
     )
 

@@ -16,7 +16,7 @@ from edge_agent.planner.search import Schedule
 from edge_agent.planner.terms import Terms, WeightedArrival, departure_s
 from protocols.messages.discharge import MAX_WEIGHTED, Intent, WeightedDeparture
 
-PASSED_ON = 0.7  # of the weight, since the vehicle may turn off or be late
+PASSED_ON = 0.85  # of the weight, since the vehicle may turn off or be late
 LEAST_WEIGHT = 5.0  # Word of a vehicle goes no further once it counts for less.
 MOST_ON_A_LINK = 2
 LEAVING_S = 5.0  # A vehicle that was due to leave this soon, and is no longer named, has left.

@@ -28,6 +28,7 @@ from edge_agent.planner.terms import NO_TERMS, Terms
 from edge_agent.planner.variations import SET_ASIDE, TABLES, variation_table
 
 ROUNDS = 2
+PRIORITY_ROUNDS = 5  # The schedule that suits a bus is often far from the last one.
 MORE_STAGES = 3  # planned beyond one time round
 TRUSTED_S = 95.0  # a later barrier hardly touches the cost, and is put where it usually falls
 BEYOND_PRICE = 10.0  # of being out of step by more than the leeway, which minimum times can force
@@ -134,7 +135,7 @@ class ScheduleSearch:
             )
         phase_times = PhaseTimes(rotation, watch, outlook, model, expected_s, arrows, now_s)
         barriers_s = np.array(expected_s, np.float32)
-        for _ in range(ROUNDS):
+        for _ in range(PRIORITY_ROUNDS if terms.arrivals else ROUNDS):
             choices = self._variations(barriers_s, usual_s, phase_times.needs_s, now_s)
             if rhythm:
                 steps, due_s = _due_s(rotation, rhythm)
