@@ -33,7 +33,7 @@ class WeightedDeparture(Part, frozen=True, kw_only=True):
     from_node: int
     to_node: int
     after_s: Annotated[int, Meta(ge=0, le=MAX_STEPS)]
-    weight: Annotated[float, Meta(ge=0, le=100)]  # in arterial vehicles
+    weight: Annotated[float, Meta(ge=0, le=250)]  # in arterial vehicles
 
 
 class Intent(Part, frozen=True, kw_only=True):
