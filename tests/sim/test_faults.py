@@ -25,20 +25,23 @@ def with_flashing_arrows(record, parts=("signals", "approaches", "lane_groups", 
 
 SCENARIO = Scenario(corridor=shortened(CORRIDOR, 2), minutes=12, warmup_minutes=2)
 REORDERABLE = structs.replace(SCENARIO, corridor=with_flashing_arrows(SCENARIO.corridor))
+SEEDS = (1, 2, 3)  # One run this short varies by 10% in delay, which is twice the limit.
 KEEP_CONTROL = ("rsu-silent", "detector-stuck", "slow-controller", "central-system")
 
 
 @cache
-def baseline(fault):
-    return run_apart(RunSpec(scenario=SCENARIO, arm="baseline", fault=fault))
+def baseline(fault, seed):
+    return run_apart(RunSpec(scenario=structs.replace(SCENARIO, seed=seed), arm="baseline", fault=fault))
 
 
-@pytest.mark.parametrize("fault", get_args(Fault))
-def test_a_fault_is_survived(fault):
-    result = run_apart(
-        RunSpec(scenario=REORDERABLE if fault == "sequence-mismatch" else SCENARIO, fault=fault)
+def survived(fault, seed):
+    """The delay with the fault, and the baseline's."""
+    scenario = structs.replace(REORDERABLE if fault == "sequence-mismatch" else SCENARIO, seed=seed)
+    result = run_apart(RunSpec(scenario=scenario, fault=fault))
+    before, recovery = (
+        baseline(fault if fault in FAULTS_OF_BOTH_ARMS else None, seed),
+        result.control.recovery,
     )
-    before, recovery = baseline(fault if fault in FAULTS_OF_BOTH_ARMS else None), result.control.recovery
     assert [each.text for each in harms([before], [result]) if each.rule in ("safety", "long-wait")] == []
     if fault in KEEP_CONTROL:
         assert recovery.agency_after_s is None
@@ -46,4 +49,10 @@ def test_a_fault_is_survived(fault):
         assert recovery.agency_after_s <= 2 * recovery.cycle_s
     if fault != "central-system":
         assert recovery.adaptive_after_s <= 3 * recovery.cycle_s
-    assert result.traffic.delay_s() <= 1.05 * before.traffic.delay_s()
+    return result.traffic.delay_s(), before.traffic.delay_s()
+
+
+@pytest.mark.parametrize("fault", get_args(Fault))
+def test_a_fault_is_survived(fault):
+    delays_s, before_s = zip(*(survived(fault, seed) for seed in SEEDS), strict=True)
+    assert sum(delays_s) <= 1.05 * sum(before_s)
