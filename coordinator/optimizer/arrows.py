@@ -15,6 +15,7 @@ from corridor.capacity import START_LOSS_S
 
 SHORT_S = 12.0  # Beyond this, one car more or less is a small part of a green.
 BUSY_SPREADS = 1.3  # standard deviations above the mean, which one cycle in ten exceeds
+STARVED_S = 1.5  # A smaller lack may be noise in the forecast.
 
 
 def kept_splits_s(state: SignalState) -> dict[int, float]:
@@ -29,3 +30,13 @@ def kept_splits_s(state: SignalState) -> dict[int, float]:
             split_s = min(min(needed_s, SHORT_S) + phases[number].clearance_s, plan.splits_s[number])
             kept_s[number] = max(split_s, kept_s.get(number, 0.0))
     return kept_s
+
+
+def starved_splits_s(state: SignalState) -> dict[int, int]:
+    """The splits that are needed by arrows to which the running plan gives clearly less."""
+    now_s = state.timing.plan.splits_s
+    return {
+        number: round(kept_s)
+        for number, kept_s in kept_splits_s(state).items()
+        if kept_s - now_s[number] >= STARVED_S and not state.pinned
+    }

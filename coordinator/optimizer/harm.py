@@ -37,7 +37,8 @@ SMALL_VPH, DOUBTED_OVERFLOW = 400.0, 0.6  # the share of such a lane group's ove
 _STREET_MARGIN, _STREET_PRICE = 0.035, 6.0
 _MOVEMENT_MARGIN_S, _MOVEMENT_WIDTH_S, _MOVEMENT_PRICE_VPS = 6.0, 4.0, 0.2
 _PED_PRICE = 1.0
-_DILEMMA_MARGIN, _DILEMMA_PRICE = 0.1, 1.0
+_DILEMMA_MARGIN, _DILEMMA_PRICE = 0.04, 1.0
+_PATTERN_DILEMMA_MARGIN = 0.1  # where no edge moves a yellow to make up for the model's error
 _LONG_PASSAGE_PRICE_S = 600.0
 
 Amount = TypeVar("Amount", Term, float)
@@ -123,7 +124,9 @@ def harm_price_veh(problem: Problem, rating: Rating[Term], agency: Rating[float]
     if agency.peds_waiting:
         over = (rating.peds_waiting / agency.peds_waiting - 1 - PED_TOLERANCE / 2).excess(PED_TOLERANCE / 2)
         price_veh = over * (_PED_PRICE * (agency.major_veh + agency.minor_veh)) + price_veh
-    over = (rating.dilemmas_per_h / (agency.dilemmas_per_h + 1) - 1 + _DILEMMA_MARGIN).excess(_DILEMMA_MARGIN)
+    commanded = any(state.keeps_order or state.early_end for state in problem.signals)
+    spare = _DILEMMA_MARGIN if commanded else _PATTERN_DILEMMA_MARGIN
+    over = (rating.dilemmas_per_h / (agency.dilemmas_per_h + 1) - 1 + spare).excess(spare)
     price_veh = over * (_DILEMMA_PRICE * (agency.major_veh + agency.minor_veh)) + price_veh
     width_per_h = _long_passage_allowance_per_h(problem) / 2 + 0.1 * agency.long_passages_per_h
     limit_per_h = 0.9 * agency.long_passages_per_h + _long_passage_allowance_per_h(problem) / 2

@@ -111,6 +111,17 @@ def test_a_large_gain_on_the_side_streets_asks_for_one_on_the_arterial():
     assert shared_veh(0.9, 0.4) > shared_veh(0.8, 0.4) + 1
 
 
+def test_a_pattern_is_kept_further_from_the_limit_on_dilemma_zones_than_a_commanded_plan():
+    pattern = file_problem(CORRIDOR, Tuning())
+    signals = tuple(structs.replace(state, keeps_order=True) for state in pattern.signals)
+
+    def near_veh(problem):
+        near, far = (price_veh(problem, dilemmas_per_h=lambda old, by=by: by * old) for by in (0.9, 0.7))
+        return near - far
+
+    assert near_veh(structs.replace(pattern, signals=signals)) == pytest.approx(0) and near_veh(pattern) > 0.1
+
+
 def test_time_that_nobody_needs_goes_to_the_coordinated_phases():
     corridor = arterial(1, eight_phase=(1,), east_vph=1300, left_vph=120)
     solution = optimize(structs.replace(file_problem(corridor, Tuning(major_weight=5)), fixed_cycle_s=100))

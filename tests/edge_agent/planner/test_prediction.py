@@ -109,7 +109,7 @@ def test_any_choice_of_barriers_gives_times_that_the_rings_allow(seed, greens, c
 
 
 def test_only_a_queue_that_its_green_leaves_behind_costs_more_at_a_busy_junction():
-    lanes = signal_lanes(TWO_PHASE)
+    lanes = [row._replace(dilemma=False) for row in signal_lanes(TWO_PHASE)]
     seen = outlook(TWO_PHASE, OUTLOOK_S, {"NBT": 6}, {"NBT": lambda _: 0.1})
     # One green clears the queue and ends within a step; the other cuts it.
     green = np.array([np.clip((end_s - EDGES[:-1]) / STEPS_S, 0, 1) for end_s in (62, 4)], np.float32)
@@ -122,7 +122,7 @@ def test_only_a_queue_that_its_green_leaves_behind_costs_more_at_a_busy_junction
 
     cleared, cut = costs_veh_s(50) - costs_veh_s(0)
     assert cleared == pytest.approx(0, abs=0.1) and cut > 50
-    assert costs_veh_s(50, strain=0.0)[1] < costs_veh_s(50)[1] / 4
+    assert costs_veh_s(50, strain=0.0)[1] == 0
 
 
 def test_a_button_pressed_after_the_walk_costs_its_wait_for_the_next_green():
