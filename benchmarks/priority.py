@@ -19,6 +19,7 @@ Everyone else's delay varies by several percent from run to run by chance alone,
 whose interval is over all the runs. Harm is judged against the agency's plan, with the same buses."""
 BUS_MINUTES = 5
 SEEDS = (1, 2, 3, 4)
+MINUTES, WARMUP_MINUTES = 30, 5
 HEAD = (
     "Corridor",
     "Bus passages",
@@ -70,7 +71,7 @@ def plain_specs(names, seeds, minutes, warmup_minutes):
     ]
 
 
-def results(names=NAMES, seeds=SEEDS, minutes=30, warmup_minutes=5, jobs=None):
+def results(names=NAMES, seeds=SEEDS, minutes=MINUTES, warmup_minutes=WARMUP_MINUTES, jobs=None):
     plain = plain_specs(names, seeds, minutes, warmup_minutes)
     specs = [arm for each in plain for arm in (each.baseline(), each, structs.replace(each, priority=True))]
     found = run_many(specs, CACHE, jobs=jobs)
@@ -90,8 +91,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--names", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
-    parser.add_argument("--minutes", type=int, default=30)
-    parser.add_argument("--warmup-minutes", type=int, default=5)
+    parser.add_argument("--minutes", type=int, default=MINUTES)
+    parser.add_argument("--warmup-minutes", type=int, default=WARMUP_MINUTES)
     parser.add_argument("--jobs", type=int)
     print(results(**vars(parser.parse_args())))
 

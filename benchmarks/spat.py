@@ -13,7 +13,7 @@ from msgspec import structs
 
 from benchmarks import edge
 from benchmarks.corridors import CACHE, NAMES, title
-from benchmarks.priority import plain_specs
+from benchmarks.priority import MINUTES, SEEDS, WARMUP_MINUTES, plain_specs
 from benchmarks.tables import table
 from corridor.files import example_corridor
 from protocols.j2735.spat import CONFIDENCE_PCT
@@ -192,7 +192,9 @@ async def daemon(seconds):
     )
 
 
-def results(parts=(), names=NAMES, seeds=(1,), minutes=10, warmup_minutes=3, seconds=40, jobs=None):
+def results(
+    parts=(), names=NAMES, seeds=SEEDS, minutes=MINUTES, warmup_minutes=WARMUP_MINUTES, seconds=40, jobs=None
+):
     quiet_logs()
     measures = {
         "corridors": lambda: corridors(names, seeds, minutes, warmup_minutes, jobs),
@@ -206,9 +208,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=("corridors", "faults", "daemon"), default=())
     parser.add_argument("--names", nargs="+", choices=NAMES, default=NAMES)
-    parser.add_argument("--seeds", nargs="+", type=int, default=(1,))
-    parser.add_argument("--minutes", type=int, default=10)
-    parser.add_argument("--warmup-minutes", type=int, default=3)
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    parser.add_argument("--minutes", type=int, default=MINUTES)
+    parser.add_argument("--warmup-minutes", type=int, default=WARMUP_MINUTES)
     parser.add_argument("--seconds", type=int, default=40, help="for which the daemon is measured")
     parser.add_argument("--jobs", type=int)
     print(results(**vars(parser.parse_args())))
