@@ -4,7 +4,8 @@ A green can be promised to last only by what would keep it if the edge died now:
 call of ours that already stands. That call keeps it until its maximum, or until the backup timer ends our commands.
 
 An end can be promised only if a force-off at that instant is sure to work. The minimum green and the crossing must
-be over, somebody must be waiting, and no other ring may have a phase left that could hold up the barrier.
+be over, somebody must be waiting, and no other ring may have a phase left that could hold up the barrier. Nor may
+the maximums have made the controller settle on an end of its own.
 
 Take phases 2 and 6, each last in its ring, with a call on phase 4, and a planner that decides at 100.0 s to end them.
 Their end is fixed at 104.3 s and is broadcast as both minEndTime and maxEndTime. We call phase 4 ourselves, in case
@@ -107,6 +108,19 @@ class Promises:
         margin_s = _MARGIN_S + _HOLD_MARGIN_S * control.holds
         return record.unopposed_s + control.pattern.max_greens_s[number] - margin_s
 
+    def _settles_s(self, number: int) -> float:
+        """The soonest that its maximum lets the controller settle on leaving the barrier group.
+
+        A green that clears faster than its partner then runs on to its maximum, and ignores a force-off.
+        """
+        return self._maximum_s(number) - self._overhang_s(number)
+
+    def _overhang_s(self, number: int) -> float:
+        """How much longer than the other rings' last phases a green may last, and still clear with them."""
+        own, others = self._rings(number)
+        partners = (self._phases[ring[-1]] for ring in others if number == own[-1])
+        return max((_allowance_s(each, self._phases[number]) for each in partners), default=0.0)
+
     def _free_s(self, number: int) -> float:
         """By when the controller will let a green end."""
         record, phase = self._history.phases[number], self._phases[number]
@@ -123,7 +137,7 @@ class Promises:
         return Terms(
             dict.fromkeys(self._noticed, lead_s),
             {number: each.time_s - now_s for number, each in self.fixed.items()},
-            {n: end_s - now_s for n in greens if (end_s := self._maximum_s(n)) > -math.inf},
+            {n: end_s - now_s for n in greens if (end_s := self._settles_s(n)) > -math.inf},
             {number: end_s - now_s for number, end_s in likely_s.items()},
         )
 
@@ -170,10 +184,10 @@ class Promises:
         later = set(own[own.index(number) + 1 :])
         if not others:
             return self._phases.keys() - {number}
-        partners = {ring[-1] for ring in others}
-        if partners <= set(together) and all(
-            self.kept_s.get(n, 0.0) <= self.fixed[number].time_s for n in partners
-        ):
+        partners, time_s = {ring[-1] for ring in others}, self.fixed[number].time_s
+        if self._overhang_s(number) and all(self._settles_s(n) < time_s for n in (number, *partners)):
+            return later
+        if partners <= set(together) and all(self.kept_s.get(n, 0.0) <= time_s for n in partners):
             return later | self._phases.keys() - {*own, *sum(others, ())}
         return later
 

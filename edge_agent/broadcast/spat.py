@@ -77,7 +77,8 @@ class Spat:
             kept_s = promises.kept_s.get(number, -math.inf)
             if poll.answered_s < kept_s - LATE_S and unit.command != ntcip.FLASH_PATTERN and unit.command:
                 self._belied = f"phase {number} ended {kept_s - now_s:.1f} s or more early", now_s
-            if end and end.sent and kept_s > end.time_s - 0.01 and record.after_s < end.time_s + LATE_S:
+            kept = end and end.certain and end.sent and kept_s > end.time_s - 0.01
+            if end and kept and record.after_s < end.time_s + LATE_S:
                 record.about_s, record.yellow_after_s = end.time_s, end.time_s - 0.1
             promises.forget(number)
             self.likely_s.pop(number, None)

@@ -55,6 +55,16 @@ async def test_every_mark_comes_true(options, certain):
     assert certain is None or {each >= 4 for each in notices_s} == {certain}
 
 
+@pytest.mark.parametrize(("slow", "load"), [(2, 1.0), (6, 1.0), (6, 2.0)])
+async def test_no_end_comes_late_where_maximums_end_greens_that_clear_unequally(slow, load):
+    signal = with_phases(SIDE_RECALL, [slow], red_s=SIDE_RECALL.phase_table()[slow].red_s + 2)
+    site = Broadcasting(signal, load=load, scheme="plan", control={"max_greens_s": {2: 20, 6: 20}})
+    site.reply_s = 0.094
+    await site.live(700)
+    notices_s = assert_true(site).notices_s
+    assert sum(each >= 4 for each in notices_s) > len(notices_s) / 2
+
+
 async def test_at_the_daemons_pace_every_yellow_has_its_end_and_the_rate_is_ten_a_second():
     site = Broadcasting(step_s=0.1)
     await site.live(70)
