@@ -112,5 +112,5 @@ def stage(repeats=3):
     )
 
 
-def results(seeds=(1, 2), minutes=12, jobs=1):
+def results(seeds=(1, 2, 3, 4, 5), minutes=12, jobs=None):
     return "\n\n".join((piece(seeds, minutes, jobs), crossing(seeds[:1], minutes, jobs), stage()))
