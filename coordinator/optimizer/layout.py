@@ -15,13 +15,12 @@ from typing import TypeVar
 
 from msgspec import structs
 
-from coordinator.optimizer.arrows import kept_splits_s, starved_splits_s
 from coordinator.optimizer.calls import PhaseLoad
 from coordinator.optimizer.problem import SignalState
 from coordinator.optimizer.tape import Term
 from corridor.capacity import START_LOSS_S
 from corridor.plan import MAX_CYCLE_S, Plan, Sequence, barrier_groups, reference_point_s, split_starts_s
-from corridor.rules import minimum_cycle_s, minimum_splits_s
+from corridor.rules import minimum_splits_s
 
 Amount = TypeVar("Amount", Term, float)
 
@@ -38,7 +37,6 @@ class Layout:
         self.groups = groups[first:] + groups[:first]  # the coordinated barrier group leads
         minimums_s = minimum_splits_s(self.phases, signal.plan)
         self.lows_s = {phase: max(low_s, now_s[phase] - max_step_s) for phase, low_s in minimums_s.items()}
-        self._keep_arrows(state, max_step_s)
         self.highs_s = {phase: max(low_s, now_s[phase] + max_step_s) for phase, low_s in minimums_s.items()}
         for phase, usable_s in self._usable_splits_s(state.max_greens_s).items():
             self.highs_s[phase] = min(self.highs_s[phase], usable_s)
@@ -49,18 +47,6 @@ class Layout:
         ]
         self.min_cycle_s = sum(self._group_lows_s)
         self.max_cycle_s = min(sum(self._group_highs_s), MAX_CYCLE_S)
-
-    def _keep_arrows(self, state: SignalState, max_step_s: int) -> None:
-        """None is cut below its need. Those that are starved must grow, if the running cycle has room."""
-        plan = state.timing.plan
-        for phase, kept_s in kept_splits_s(state).items():
-            self.lows_s[phase] = max(self.lows_s[phase], min(round(kept_s), plan.splits_s[phase]))
-        raised_s = self.lows_s | {
-            phase: min(kept_s, plan.splits_s[phase] + max_step_s)
-            for phase, kept_s in starved_splits_s(state).items()
-        }
-        if minimum_cycle_s(self.sequence, raised_s) <= plan.cycle_s:
-            self.lows_s = raised_s
 
     def _usable_splits_s(self, max_greens_s: Mapping[int, float]) -> dict[int, int]:
         """The longest splits that the maximum greens allow. A ring that is done waits at the barrier for the other."""

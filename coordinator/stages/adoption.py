@@ -3,7 +3,6 @@
 import math
 from typing import Literal, NamedTuple
 
-from coordinator.optimizer.arrows import starved_splits_s
 from coordinator.optimizer.harm import harm_done, weighted_veh
 from coordinator.optimizer.problem import Problem
 from coordinator.optimizer.search import Solution
@@ -58,14 +57,6 @@ def _objective_saving(solution: Solution) -> float:
     return 1 - solution.after_s / solution.before_s if solution.before_s > 0 else 0.0
 
 
-def _feeds_an_arrow(problem: Problem, solution: Solution) -> bool:
-    return any(
-        new.plan.splits_s[number] >= needed_s
-        for state, new in zip(problem.signals, solution.timings, strict=True)
-        for number, needed_s in starved_splits_s(state).items()
-    )
-
-
 def judge(problem: Problem, solution: Solution, situation: Situation) -> Verdict:
     running = [state.timing for state in problem.signals]
     old_s, new_s = (max(timing.plan.cycle_s for timing in plans) for plans in (running, solution.timings))
@@ -97,8 +88,6 @@ def judge(problem: Problem, solution: Solution, situation: Situation) -> Verdict
     margin = PATTERN_MARGIN if situation.downloads else MARGIN
     if is_retiming(problem, solution):
         margin = RETIMING_MARGIN * (1 + 2 * max(1 - situation.since_retiming_s / RETIMING_REST_S, 0.0))
-    elif _feeds_an_arrow(problem, solution):
-        margin = -math.inf
     if not saving >= situation.caution * margin:
         return Verdict("running", "kept: no plan saves enough to pay for the change")
     if situation.downloads and not situation.may_download:

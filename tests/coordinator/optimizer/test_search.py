@@ -63,7 +63,7 @@ def test_a_search_cut_short_still_gives_valid_plans(checks):
 
 
 def test_the_minor_stage_moves_neither_cycle_nor_yield_point_nor_arterial_lefts():
-    corridor = arterial(2, eight_phase=(1, 2), side_vph=480, left_vph=50)
+    corridor = arterial(2, eight_phase=(1, 2), side_vph=480)
     _, plans = solved(corridor, stage="minor", live=True)
     for plan, signal in zip(plans, corridor.signals, strict=True):
         new, old = (phase_windows(p, signal.phase_table())[2] for p in (plan, signal.plan))
@@ -73,7 +73,7 @@ def test_the_minor_stage_moves_neither_cycle_nor_yield_point_nor_arterial_lefts(
 
 
 def test_step_limits_hold():
-    corridor = arterial(3, eight_phase=(2,), east_vph=300, west_vph=300, side_vph=50)
+    corridor = arterial(3, eight_phase=(2,), east_vph=250, west_vph=300, side_vph=50)
     assert solved(corridor)[1][1].cycle_s < 90
     tuning = Tuning(max_cycle_step_s=6, max_split_step_s=4, max_offset_step_s=5)
     solution, plans = solved(corridor, tuning, live=True, stage="major", now_s=1000.0)
@@ -94,11 +94,9 @@ def test_one_rings_maximum_greens_do_not_cut_the_other_ring_short():
     assert (splits_s[7], splits_s[8]) == (15, 30)
 
 
-@pytest.mark.parametrize(("left_vph", "arrow_s"), [(20, 11), (60, 14)])
-def test_minimum_splits_outrank_the_cycle_range(left_vph, arrow_s):
-    corridor = arterial(1, eight_phase=(1,), left_vph=left_vph)
-    _, plans = solved(corridor, Tuning(min_cycle_s=20, max_cycle_s=30))
-    assert plans[0].cycle_s == arrow_s + 16 + arrow_s + 11
+def test_minimum_splits_outrank_the_cycle_range():
+    _, plans = solved(arterial(1, eight_phase=(1,)), Tuning(min_cycle_s=20, max_cycle_s=30))
+    assert plans[0].cycle_s == 11 + 16 + 11 + 11
 
 
 def test_street_weights_move_green():

@@ -7,6 +7,7 @@ from coordinator.optimizer.search import optimize
 from coordinator.stages.measures import Tally
 from coordinator.stages.review import Review
 from protocols.messages.forecast import Measured
+from tests.support.arterial import arterial
 from tests.support.street import START_S, Street
 
 
@@ -70,13 +71,13 @@ def test_a_rise_counts_at_once_a_fall_by_degrees_and_a_small_burst_hardly():
 
 
 def test_a_green_that_never_clears_corrects_its_capacity_and_gets_more_time():
-    street = Street(scheme="plan")
+    street = Street(corridor=arterial(3, eight_phase=(2,), spacing_m=450, left_vph=120), scheme="plan")
     usual_s = street.run(300)[2].timing.plan.splits_s[3]
 
     def delay_s(signal, group):
         return 100.0 if (signal.id, group.id) == (2, "NBL") else 0.8 * agency_s(street, signal, group)
 
-    Meter(street, delay_s, NBL2=1.5)
+    Meter(street, delay_s, NBL2=3)
     assert street.run(1200)[2].timing.plan.splits_s[3] > usual_s
     assert demand(street, 2, "NBL").sat_flow_vps * 3600 < 0.85 * 1770
     assert demand(street, 2, "SBL").sat_flow_vps * 3600 == pytest.approx(1770)
