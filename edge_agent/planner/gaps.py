@@ -13,6 +13,7 @@ from edge_agent.planner.lane_groups import GroupService
 
 WAITED_S = 15.0  # by the driver at the head of the lane
 WAITING_VEH = 0.9
+TURNING_VEH = 0.6  # A driver who waits inside the junction is known only as a chance.
 GAP_AHEAD_S, GAP_VPS = 8, 0.5  # a gap is likely if the opposing flow is below this for so long
 LONGEST_S = 10.0  # that any one green is kept
 LIKELY_VEH = 0.3  # With no arrow there is often no detector either, and the queue is only an expectation.
@@ -69,5 +70,5 @@ class GapWait:
 def _gap_is_near(row: GroupService, outlook: Mapping[str, Outlook]) -> bool:
     seen = outlook[row.group.id]
     opposing_veh = sum(outlook[name].queue_veh + sum(outlook[name].arrivals_veh) for name in row.opposing)
-    waits = seen.valid and seen.queue_veh >= WAITING_VEH and seen.waiting_s >= WAITED_S
+    waits = seen.valid and seen.queue_veh >= TURNING_VEH and seen.waiting_s >= WAITED_S
     return waits and opposing_veh < GAP_VPS * GAP_AHEAD_S

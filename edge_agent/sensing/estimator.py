@@ -27,6 +27,7 @@ from edge_agent.sensing.outflow import REPORT_INTERVAL_S, Outflow
 from edge_agent.sensing.penetration import Penetration
 from edge_agent.sensing.queue import GroupQueue
 from edge_agent.sensing.settings import SensingSettings
+from edge_agent.sensing.turners import waiting_turner
 from edge_agent.sensing.unimpeded import unimpeded_veh
 from edge_agent.sensing.upstream import UpstreamFeed
 from protocols.messages import Discharge, GroupForecast, SensingHealth
@@ -75,6 +76,7 @@ class TrafficEstimator:
         self.upstream_signals = tuple(sorted({source for source, _ in self._feeds} - {signal_id}))
         for model, queue in self._groups:
             queue.rival = rival_of(queue, model, self._models, signal)
+        self._turners = {q: each for model, q in self._groups if (each := waiting_turner(model.approach, q))}
         # A cycle is counted from one end of the heaviest queue's green to the next.
         signalled = [queue for model in self._models for queue in model.groups if queue.group.served_by]
         heaviest = max(signalled, key=lambda queue: queue.group.volume_vph, default=None)
@@ -122,6 +124,8 @@ class TrafficEstimator:
         self._bank.restart(sample.time_s)
         self._clock.restart()
         self._outflow.restart()
+        for turner in self._turners.values():
+            turner.chance = 0.0
         self._heard_s = min(self._heard_s, sample.time_s)
         self._blind_s = self._bank.poll_interval_s
         self._review_detectors()
@@ -166,6 +170,8 @@ class TrafficEstimator:
         self._stepped, self._shown = shown, self._showing
         for probes in self._probes.values():
             probes.step(second, greens, yellows, active)
+        for turner in self._turners.values():
+            turner.step(second, greens, yellows)
         self._bank.active = 0
         self._outflow.step()
         if len(self._own_nodes) > 1 and second % REPORT_INTERVAL_S == 0:
@@ -264,13 +270,17 @@ class TrafficEstimator:
         outlook, polled = {}, abs(now_s - self._polled_s) <= _STALE_S
         for (_, queue), row in zip(self._groups, self._arrivals.rows(self._second, horizon_s), strict=True):
             queue_veh, flow_per_s, unimpeded = queue.queue_veh, queue.flow_per_s, self._unimpeded.get(queue)
+            waiting_s = queue_veh and min(self._second - queue.cleared_s, queue_veh / max(flow_per_s, 0.01))
+            if (turner := self._turners.get(queue)) and turner.chance:
+                queue_veh += turner.chance
+                waiting_s = max(waiting_s, turner.chance * (self._second - turner.since_s))
             outlook[queue.group.id] = Outlook(
                 polled and queue in self._watched,
                 queue_veh,
                 row,
                 flow_per_s * 3600,
                 queue.sat_flow_per_s * 3600,
-                queue_veh and min(self._second - queue.cleared_s, queue_veh / max(flow_per_s, 0.01)),
+                waiting_s,
                 unimpeded(now_s) if unimpeded else (),
             )
         return outlook
