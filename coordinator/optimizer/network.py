@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coordinator.optimizer import profiles
+from coordinator.optimizer import profiles, turners
 from coordinator.optimizer.jit import Floats, Ints, compiled
 from coordinator.optimizer.profiles import BINS
 
@@ -26,7 +26,7 @@ EARLY, LATE, WARM_UP = range(3)  # the cycles that a lane group runs; the warm-u
 GROUPS_FROM, GROUPS_TO, FEEDS_FROM, FEEDS_TO, LAG_AT, SMOOTHING_AT, SIGNAL, UPSTREAM = range(8)
 WINDOWS_FROM, WINDOWS_TO, CYCLES, REPEATS_AT, QUEUING_AT, PASSING_AT, DILEMMA_AT, SWING_AT = range(8)
 QUEUE_AT, STOPS_AT, CAUGHT_AT = range(8, 11)  # the results; the last is the arrivals in a bin at DILEMMA_AT
-PLATOON_SHARE, EVEN_VPS, STOP_S, WEIGHT = range(4)
+PLATOON_SHARE, EVEN_VPS, STOP_S, WEIGHT, GAP_SCALE = range(5)
 END_AT = 2  # of a window, after its early and its late start
 
 
@@ -38,6 +38,7 @@ class Network(NamedTuple):
     window_rates_vps: Floats
     feeds: Ints  # the upstream group
     feed_shares: Floats
+    lefts: Ints  # each group that waits for lulls, then those that oppose it, filled up with -1
 
 
 class State(NamedTuple):
@@ -47,6 +48,7 @@ class State(NamedTuple):
     capacity: Floats  # by group: early, late
     flows: Floats  # by group: arrivals that queue, departures
     queues: Floats  # by group and cycle
+    lefts: Floats
 
 
 def new_state(network: Network) -> State:
@@ -56,6 +58,7 @@ def new_state(network: Network) -> State:
         np.zeros((groups, 2, BINS)),
         np.zeros((groups, 2, BINS)),
         np.zeros((groups, 3, BINS + 1)),
+        np.zeros((len(network.lefts), 3, BINS)),
     )
 
 
@@ -98,8 +101,8 @@ def run_network(network: Network, values: Floats, state: State, links_only: bool
 
     With `links_only` nothing but offsets has changed since the last run, so entering traffic is as it was.
     """
-    approaches, groups, facts, _, _, feeds, feed_shares = network
-    links, capacities, flows, queues = state
+    approaches, groups, facts, _, _, feeds, feed_shares, lefts = network
+    links, capacities, flows, queues, _ = state
     bin_s = values[0] / BINS
     for approach in range(len(approaches)):
         if approaches[approach, FEEDS_TO] > approaches[approach, FEEDS_FROM]:
@@ -133,6 +136,46 @@ def run_network(network: Network, values: Floats, state: State, links_only: bool
             for cycle in range(cycles):
                 for i in range(BINS):
                     flows[group, 1, i] += weight * (queues[group, cycle, i] - queues[group, cycle, i + 1])
+    for left in range(len(lefts)):
+        group, opposing_vps = lefts[left, 0], _opposing_vps(lefts[left], flows, bin_s)
+        values[groups[group, QUEUE_AT]] = turners.run_turners(
+            flows[group, 0],
+            capacities[group, EARLY],
+            opposing_vps,
+            facts[group, GAP_SCALE],
+            state.lefts[left],
+        )
+
+
+@compiled
+def _opposing_vps(row: Ints, flows: Floats, bin_s: float) -> Floats:
+    opposing_vps = np.zeros(BINS)
+    for column in range(1, len(row)):
+        if row[column] >= 0:
+            for i in range(BINS):
+                opposing_vps[i] += flows[row[column], 1, i] / bin_s
+    return opposing_vps
+
+
+@compiled
+def _lefts_adjoint(
+    network: Network, values: Floats, state: State, slopes: Floats, works: Floats, by_departures: Floats
+) -> float:
+    """Takes over the slopes by these groups' queues; returns that by the bin's length."""
+    by_bin, bin_s = 0.0, values[0] / BINS
+    for left in range(len(network.lefts)):
+        row = network.lefts[left]
+        at, work = network.groups[row[0], QUEUE_AT], works[row[0]]
+        by_opposing = turners.run_turners_adjoint(
+            state.capacity[row[0], EARLY], state.lefts[left], slopes[at], work[2], work[EARLY]
+        )
+        slopes[at] = 0.0
+        for column in range(1, len(row)):
+            if row[column] >= 0:
+                for i in range(BINS):
+                    by_departures[row[column], i] += by_opposing[i] / bin_s
+                    by_bin -= by_opposing[i] * state.flows[row[column], 1, i] / bin_s**2
+    return by_bin
 
 
 @compiled
@@ -145,10 +188,9 @@ def _group_adjoint(
     work: Floats,
     slopes: Floats,
 ) -> float:
-    """Leaves the slope by the arrivals that queue in `work[2]`; returns that by the bin's length."""
+    """Adds the slope by the arrivals that queue to `work[2]`; returns that by the bin's length."""
     row, capacity, queues = network.groups[group], state.capacity[group], state.queues[group]
     arrivals, by_arrivals = state.flows[group, 0], work[2]
-    work.fill(0.0)
     cycles, bin_s = row[CYCLES], values[0] / BINS
     by_queue, by_stops = slopes[row[QUEUE_AT]] / (cycles * BINS), slopes[row[STOPS_AT]] / cycles
     carried = by_bin = 0.0
@@ -195,12 +237,13 @@ def run_network_adjoint(network: Network, values: Floats, state: State, slopes: 
     """After `run_network`, carry the slopes by its results back to the values that it read."""
     approaches, groups, facts, links = network.approaches, network.groups, network.facts, state.links
     by_departures = np.zeros((len(facts), BINS))
-    work, by_link, by_source = np.zeros((3, BINS)), np.zeros(BINS), np.zeros(BINS)
-    by_bin, bin_s = 0.0, values[0] / BINS
+    works, by_link, by_source = np.zeros((len(facts), 3, BINS)), np.zeros(BINS), np.zeros(BINS)
+    by_bin, bin_s = _lefts_adjoint(network, values, state, slopes, works, by_departures), values[0] / BINS
     for approach in range(len(approaches) - 1, -1, -1):
         row = approaches[approach]
         by_link.fill(0.0)
         for group in range(row[GROUPS_FROM], row[GROUPS_TO]):
+            work = works[group]
             by_bin += _group_adjoint(network, values, state, group, by_departures[group], work, slopes)
             queuing, passing = values[groups[group, QUEUING_AT]], values[groups[group, PASSING_AT]]
             share, even_vps = facts[group, PLATOON_SHARE], facts[group, EVEN_VPS]

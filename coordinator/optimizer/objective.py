@@ -26,6 +26,7 @@ from coordinator.optimizer.profiles import BINS
 from coordinator.optimizer.service import END_GAIN_S, Service, group_service
 from coordinator.optimizer.standing import standing_queue_veh_s
 from coordinator.optimizer.tape import Number, Tape, Term
+from coordinator.optimizer.turners import BEHIND_OTHERS_S
 from corridor.capacity import stop_loss_s
 from corridor.model import Approach, LaneGroup
 from corridor.plan import Phase
@@ -91,6 +92,7 @@ class Objective:
         self._approaches: list[tuple[int, ...]] = []
         self._feeds: list[int] = []
         self._feed_shares: list[float] = []
+        self._lefts: list[tuple[int, list[LaneGroup]]] = []
         self._rows: dict[tuple[int, str], int] = {}
         self.transition_prices = np.array([_transition_price(problem, state) for state in problem.signals])
 
@@ -111,6 +113,9 @@ class Objective:
         )
 
     def network(self) -> net.Network:
+        lefts = np.full((len(self._lefts), max((len(each) for _, each in self._lefts), default=1)), -1)
+        for row, (index, groups) in zip(lefts, self._lefts, strict=True):
+            row[: len(groups)] = [self._rows[index, group.id] for group in groups]
         return net.Network(
             np.array(self._approaches, dtype=np.int64),
             np.array(self._groups, dtype=np.int64),
@@ -119,6 +124,7 @@ class Objective:
             np.array(self._rates_vps, dtype=np.float64),
             np.array(self._feeds, dtype=np.int64),
             np.array(self._feed_shares, dtype=np.float64),
+            lefts,
         )
 
     def _add_signal(self, index: int, layout: Layout) -> dict[int, Green]:
@@ -173,7 +179,11 @@ class Objective:
             )
             flow_vps = max(flow_vps, 1e-5)
             share = flow_vps / max(carried_vps, flow_vps)
-            self._facts.append((share, flow_vps - share * sent_vps, _stop_s(approach), weight))
+            self._facts.append(
+                (share, flow_vps - share * sent_vps, _stop_s(approach), weight, service.gap_scale)
+            )
+            if service.gap_scale:
+                self._lefts.append((link.signal, [group, *state.signal.opposing_groups(approach)]))
             if problem.live and (
                 once_veh_s := standing_queue_veh_s(state, group, service, cycle_s, problem.now_s)
             ):
@@ -239,9 +249,11 @@ class Objective:
                 regular_veh = (queue_veh + stops_vps * _stop_s(approach)) / service.served_share
                 running_s = _following_s(approach, flow_vps / demand.sat_flow_vps)
                 overflow_s = service.overflow_veh / flow_vps
-                delays_s[state.signal.id, group.id] = (
-                    regular_veh / flow_vps + overflow_s + service.other_s + running_s
-                )
+                waiting_s = regular_veh / flow_vps + overflow_s
+                if service.gap_scale:
+                    alone_s = queue_veh / service.served_share / flow_vps
+                    waiting_s = alone_s * (1 + overflow_s / BEHIND_OTHERS_S) + stop_loss_s(approach.speed_mps)
+                delays_s[state.signal.id, group.id] = waiting_s + service.other_s + running_s
                 reach_veh = (stops_vps * cycle_s + service.overflow_veh) / group.lanes
                 queues[group.id] = Queue(reach_veh, service.red_s, overflow_s)
             for group_id, more_s in blocking_delays_s(approach, queues, self._leading(link)):

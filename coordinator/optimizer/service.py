@@ -19,6 +19,7 @@ from coordinator.optimizer.calls import called_phase, turn_on_red
 from coordinator.optimizer.greens import Green
 from coordinator.optimizer.problem import SignalState
 from coordinator.optimizer.tape import Number, Term
+from coordinator.optimizer.turners import OPEN_ROAD_PER_S
 from corridor.capacity import permitted_flow_vps
 from corridor.model import Approach, LaneGroup, Movement
 from corridor.plan import may_run_together
@@ -66,6 +67,7 @@ class Service(NamedTuple):
     on_red_share: Number  # of the demand, which turns on red and joins no queue
     overflow_veh: Term  # the mean queue that a green leaves behind
     other_s: Number  # further delay for each vehicle
+    gap_scale: float  # above 0 for a left turn with no arrow across the arterial; see turners.py
 
 
 def group_service(
@@ -80,6 +82,7 @@ def group_service(
     usual_veh = most_veh = open_s * sat_vps
     other_s: Number = 0.0
     red_s2: Number = 0.0
+    gap_scale = 0.0
     for number in group.served_by:
         green, rate_vps = greens[number], sat_vps
         start_s, end_s = green.start.mean_s + START_LOSS_S, green.yellow.mean_s + END_GAIN_S
@@ -94,7 +97,9 @@ def group_service(
             windows.append(Window(end_s, end_s + SNEAKER_WINDOW_S, SNEAKERS_VEH / SNEAKER_WINDOW_S))
             usual_veh, most_veh = usual_veh + SNEAKERS_VEH, most_veh + SNEAKERS_VEH
         length_s = (end_s - start_s).at_least(0.5, 2.0)
-        if gaps:
+        if gaps and approach.major and len(group.served_by) == 1:
+            gap_scale = OPEN_ROAD_PER_S / (gaps[1] * GAP_USE)
+        elif gaps:
             other_s = other_s + group.lanes / rate_vps - group.lanes / sat_vps  # the wait for a gap
         unused_s: Number = 0.0
         if not green.on_schedule:
@@ -132,6 +137,7 @@ def group_service(
         on_red_share=on_red_share,
         overflow_veh=overflow_veh(arriving_veh, variance_veh2, most_veh, cycle_s),
         other_s=other_s,
+        gap_scale=gap_scale,
     )
 
 

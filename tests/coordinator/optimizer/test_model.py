@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import structs
 
-from coordinator.optimizer import profiles
+from coordinator.optimizer import profiles, turners
 from coordinator.optimizer.agency import agency_rating
 from coordinator.optimizer.model import DelayModel
 from coordinator.optimizer.offsets import offset_prices
@@ -232,6 +232,30 @@ def test_a_right_turn_on_red_saves_more_where_the_cross_street_is_quiet():
 def test_a_permitted_left_turn_waits_for_the_opposing_traffic():
     found_s = [delays_s(arterial(1, west_vph=vph, side_recall="max"))[1, "EBL"] for vph in (0, 700, 1400)]
     assert found_s[0] < found_s[1] < found_s[2]
+
+
+def test_a_left_turn_with_no_arrow_loses_where_the_red_takes_the_lull_in_the_opposing_platoons():
+    model, x = model_of(arterial(2, west_vph=1700, side_vph=20, left_vph=40, side_recall="max"))
+    found_s = []
+    for later_s in range(0, 100, 10):
+        x[model.anchors_at[0]] = x[model.anchors_at[1]] + later_s
+        delays_s = model.rating(x).delays_s
+        found_s.append((delays_s[1, "WBT"], delays_s[1, "EBL"]))
+    # The green is the same at every offset. The one that suits the platoon leaves the fewest gaps.
+    assert min(found_s)[1] > 1.2 * min(left_s for _, left_s in found_s)
+
+
+def test_a_lone_turner_facing_an_even_flow_waits_the_mean_of_an_exponential():
+    bin_s, flow_vps, opposing_vps = 0.5, 0.01, 0.3
+    waiting_veh = turners.run_turners(
+        np.full(BINS, flow_vps * bin_s),
+        np.full(BINS, bin_s),
+        np.full(BINS, opposing_vps),
+        turners.OPEN_ROAD_PER_S,
+        np.zeros((3, BINS)),
+    )
+    rate_per_s = turners.OPEN_ROAD_PER_S * np.exp(-turners.FADE_S * opposing_vps)
+    assert waiting_veh / flow_vps == pytest.approx(1 / rate_per_s, abs=bin_s)
 
 
 def test_a_short_bay_delays_both_the_turn_and_the_lane_beside_it():
