@@ -19,6 +19,7 @@ import numpy as np
 
 from corridor.capacity import GAP_USE, permitted_flow_vps
 from edge_agent.observations import Outlook
+from edge_agent.planner.crossings import USUAL_WEIGHT
 from edge_agent.planner.dilemma import caught_price_veh_s
 from edge_agent.planner.horizon import DISCOUNTS, EDGES, EDGES_S, STEPS_S, WAITS_S, Floats
 from edge_agent.planner.lane_groups import GroupService
@@ -70,7 +71,7 @@ class QueueModel:
 
     `prices_s` is what a vehicle that leaves in each step will meet at the next signal. `waiting_veh` is the
     recent mean of all the queues, weighted. `strains` say how far each lane group is falling behind, from 0 to 1.
-    `missed_s` say for how long each has waited for a gap in vain.
+    `missed_s` say for how long each has waited for a gap in vain. `walker_weight` is that of a push-button call.
     """
 
     def __init__(
@@ -82,7 +83,9 @@ class QueueModel:
         waiting_veh: float = 0.0,
         strains: Sequence[float] = (),
         missed_s: Sequence[float] = (),
+        walker_weight: float = USUAL_WEIGHT,
     ) -> None:
+        self.walker_weight = walker_weight
         seen = [outlook[row.group.id] for row in lanes]
         self.caught_veh_s = caught_price_veh_s(waiting_veh)
         self._free = sum(not row.yielding for row in lanes)

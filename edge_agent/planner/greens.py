@@ -9,6 +9,7 @@ from corridor.plan import Plan
 from edge_agent.observations import ControllerSample, Outlook, PhaseWishes
 from edge_agent.planner.arrows import Arrows
 from edge_agent.planner.callers import Callers
+from edge_agent.planner.crossings import USUAL_WEIGHT, CrossingGuard
 from edge_agent.planner.cycle import CycleClock
 from edge_agent.planner.delay import QueueModel
 from edge_agent.planner.dilemma import SHIFT_S, safest_now
@@ -30,6 +31,7 @@ LONGEST_BREAK_S = 30.0  # the rest of a longer one is taken for a step of the cl
 REPLAN_S = 6.0  # at the longest; sooner as a green nears its end, and when a call or a green changes
 PLANNED_SHARE = 0.8  # of its planned green, that a phase may have however late the signal is
 LEFT_OVER_VEH = 0.7  # the least estimate that is taken for a vehicle
+LIFT_S = 2.0  # from a poll until a call is lifted, and the error of an estimated queue
 LONG_PASSAGE_S = 135.0  # 150 s, less the error of an estimated wait
 
 Lookout = Callable[[int], Mapping[str, Outlook]]  # given how many seconds ahead
@@ -51,6 +53,7 @@ class GreenPlanner:
         self._clock = CycleClock(self._watch)
         self._search = ScheduleSearch(self._signal, self._watch)
         self._guard = MovementGuard(self._signal, self._lanes)
+        self._crossings = CrossingGuard(self._signal)
         self._arrows = Arrows(self._signal, self._watch)
         self._callers, self._gaps = Callers(self._lanes, self._watch), GapWait(self._lanes)
         self._schedule: Schedule | None = None
@@ -96,6 +99,7 @@ class GreenPlanner:
                 self.end_reasons.pop(number, None)
         self._clock.advance(order.timing, self._leeway.seconds, now_s)
         self._arrows.observe(now_s)
+        self._crossings.observe(watch.ped_called_since_s, now_s)
         endings = watch.endings(now_s)
         if watch.green_since_s and self._outdated(endings, now_s):
             self._replan(order, look, endings, now_s)
@@ -192,6 +196,8 @@ class GreenPlanner:
             self._guard.waiting_veh,
             self._guard.strains,
             missed_s,
+            # On a fixed cycle, no weight shortens the mean wait.
+            USUAL_WEIGHT if self._leeway.keeps_cycle else self._crossings.weight,
         )
         plan, rhythm = order.timing.plan, None
         if self._leeway.keeps_cycle:
@@ -220,6 +226,7 @@ class GreenPlanner:
         notice_s = self.terms.notice_for_s(ending.phases)
         due_in_s = max(self._clock.force_off_s(number) for number in ending.phases) - now_s - notice_s
         if self._schedule is None:
+            due_in_s = self._force_off_s(ending, look) - now_s - notice_s
             if abs(due_in_s - 0.5) <= SHIFT_S and due_in_s + self._owed_s(ending, plan, look) > 0.5:
                 return ""
             through = [row for row in self._lanes if row.dilemma and row.own_phase in ending.phases]
@@ -248,6 +255,20 @@ class GreenPlanner:
         )
         return "other queues needed the time more" if cut else "its queue had gone, and others waited"
 
+    def _force_off_s(self, ending: Ending, look: Lookout) -> float:
+        """Greens that end together may have unequal clearances, and so unequal force-offs.
+
+        To wait for the last would make the next stage late, so only a queue that still stands is worth that.
+        """
+        force_offs_s = {number: self._clock.force_off_s(number) for number in ending.phases}
+        chosen_s = min(force_offs_s.values())
+        for row in self._lanes:
+            if force_offs_s.get(row.own_phase, chosen_s) > chosen_s:
+                seen = look(1)[row.group.id]
+                if not seen.valid or seen.queue_veh >= row.group.lanes:
+                    chosen_s = force_offs_s[row.own_phase]
+        return chosen_s
+
     def _owed_s(self, ending: Ending, plan: Plan, look: Lookout) -> float:
         """How far past its force-off a green may go: one that began late has its time back, while a queue stands."""
         watch, outlook, owed_s = self._watch, look(1), -math.inf
@@ -271,7 +292,7 @@ class GreenPlanner:
     def _may_gap_out(
         self, ending: Ending, order: PlanOrder, look: Callable[[], Mapping[str, Outlook]], now_s: float
     ) -> bool:
-        """An actuated phase is left to its own passage timer once its queue has gone."""
+        """An actuated phase is left to its own detectors a passage time before its queue is to be gone."""
         watch = self._watch
         if any(
             watch.phases[n].recall == "max" or n in order.timing.plan.coordinated_phases
@@ -280,9 +301,9 @@ class GreenPlanner:
             return False
         if self._clock.too_early_to_return(now_s) if ending.at_barrier else len(ending.phases) > 1:
             return False
-        return all(
-            sum(seen.queue_veh if seen.valid else 1 for seen in groups) < 1
-            for groups in (
-                [look()[row.group.id] for row in self._lanes if row.own_phase == n] for n in ending.phases
-            )
-        )
+        for row in self._lanes:
+            if row.own_phase in ending.phases:
+                seen, lead_s = look()[row.group.id], watch.phases[row.own_phase].passage_s + LIFT_S
+                if not seen.valid or seen.queue_veh >= 1 + seen.sat_flow_vph / 3600 * lead_s:
+                    return False
+        return True

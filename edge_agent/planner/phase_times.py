@@ -28,7 +28,6 @@ SLACK_S = 4.5  # green beyond the expected queue, for a phase whose turn has not
 MAX_QUEUE_GREEN_S = 30.0
 CALL_LEAD_S = 4.0  # a call must be in by the yellow before
 RIGHT_ON_RED_CALLS = 0.5  # the rest are gone before their phase comes
-PEDESTRIAN_WEIGHT = 3.0  # a push-button call, in arterial vehicles
 LONG_WAIT_S = 115.0  # a call that waits longer is charged by the square
 OMISSION_VEH_S = 8.0  # an arrow is left out only for a clear gain
 MAX_OMITTED_VEH = 3.0  # and never with a longer queue than this
@@ -114,6 +113,7 @@ class PhaseTimes:
         now_s: float,
     ) -> None:
         self._rotation, self._watch, self._arrows, self._now_s = rotation, watch, arrows, now_s
+        self._walker_weight = model.walker_weight
         self._seen = [outlook[row.group.id] for row in rotation.lanes]
         self._arrived_veh = model.arrivals_veh.cumsum(axis=1)
         prices_veh_s = yellow_prices_veh_s(rotation.lanes, outlook, model.arrivals_veh, model.caught_veh_s)
@@ -262,7 +262,9 @@ class PhaseTimes:
 
     def costs_veh_s(self, times: Times) -> Floats:
         """For each schedule: pedestrians' waits, long waits of any call, arrows left out, and dilemma zones."""
-        walkers_s = self._walker * (PEDESTRIAN_WEIGHT * DISCOUNT_S) * -np.expm1(times.greens_s / -DISCOUNT_S)
+        walkers_s = (
+            self._walker * (self._walker_weight * DISCOUNT_S) * -np.expm1(times.greens_s / -DISCOUNT_S)
+        )
         overdue_s = np.maximum(times.greens_s - self._wait_left_s, 0)
         costs = walkers_s + 0.5 * overdue_s * overdue_s + OMISSION_VEH_S * (self._chance - times.served)
         seconds = np.minimum(times.yellows_s + 0.5, OUTLOOK_S - 1).astype(np.intp)

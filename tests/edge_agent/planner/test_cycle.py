@@ -5,9 +5,10 @@ from itertools import pairwise
 import pytest
 from msgspec import structs
 
+from corridor.plan import phase_mask, phase_windows
 from edge_agent.planner.dilemma import SHIFT_S
 from tests.support.arterial import arterial
-from tests.support.cabinet import MIDNIGHT_S
+from tests.support.cabinet import MIDNIGHT_S, with_phases
 from tests.support.junction import Junction
 
 STREET = arterial(1, left_vph=0)  # A 100 s cycle, with greens of 55 s and 35 s.
@@ -59,3 +60,26 @@ def test_a_green_that_began_late_has_its_time_back_while_its_queue_stands():
     spans = junction.spans(4)
     assert min((start_s - MIDNIGHT_S) % 100 for start_s, _ in spans) >= 62
     assert [end_s - start_s for start_s, end_s in spans] == pytest.approx([35] * 3, abs=0.6)
+
+
+@pytest.mark.parametrize(("left_veh", "late_s"), [(0, 0), (3, 2)])
+def test_a_quicker_clearance_makes_the_next_stage_late_only_for_a_queue(left_veh, late_s):
+    """Phase 6 clears 2 s sooner than phase 2 beside it, so its force-off is that much later."""
+    street = arterial(1, eight_phase=(1,))
+    signal = with_phases(street.signal(1), (6,), yellow_s=3.0, red_s=0.0)
+    junction = Junction(
+        structs.replace(street, signals=(signal,)), 1, scheme="plan", max_greens_s={2: 90, 6: 90}
+    )
+    junction.queues_veh = {"NBT": 20, "WBT": left_veh}
+    junction.live(330)
+    windows = phase_windows(signal.plan, signal.phase_table())
+    assert junction.ends_s(2)[-1] % 100 == pytest.approx(windows[2].yellow_s + late_s, abs=0.6)
+
+
+@pytest.mark.parametrize(("left_veh", "extended"), [(2, False), (6, True)])
+def test_an_arrow_is_left_to_its_own_detector_for_the_last_of_its_queue(left_veh, extended):
+    junction = Junction(arterial(1, eight_phase=(1,)), 1, scheme="plan")
+    junction.queues_veh = {"NBT": 20, "EBL": left_veh}
+    junction.live(230)
+    start_s, _ = junction.spans(5)[-1]
+    assert bool(junction.commands[round(start_s - MIDNIGHT_S) + 2].call & phase_mask([5])) == extended
