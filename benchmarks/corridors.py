@@ -15,9 +15,10 @@ BENCHMARKS = {
     "camelback": ("camelback_rd_am.csv", (1, 2, 3, 4)),
 }
 NAMES = tuple(BENCHMARKS)
-# No setting was tuned on these.
+# No setting was tuned on these, but the model of left turns with no arrow was fitted on Southern too.
 UNSEEN = {
     "southern": ("tempe_citywide_am.csv", (120, 121, 122, 123, 124, 125, 127, 128, 129)),
+    "guadalupe": ("tempe_citywide_am.csv", (178, 180, 181, 183, 184, 186, 188)),
     "mcclintock-north": ("tempe_citywide_am.csv", (51, 66, 525, 99)),
     "grand-northwest": ("us60_grand_ave_am.csv", (21, 46, 28, 26, 27, 31, 33, 34)),
 }

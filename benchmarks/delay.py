@@ -183,7 +183,7 @@ def sources():
 
 
 def unseen():
-    return Runs(("plan", "in-step", "as-built"), Size(1, 20, names=tuple(UNSEEN))).whole()
+    return Runs(("plan", "in-step", "as-built"), Size(2, 20, names=tuple(UNSEEN))).whole()
 
 
 def changing_demand():
