@@ -1,6 +1,7 @@
 """The whole loop, with SUMO."""
 
 import json
+import re
 
 import pytest
 from msgspec import structs
@@ -35,7 +36,9 @@ def test_wire_and_memory_give_the_same_plans_and_traffic(delivery):
 def test_the_demo_lowers_delay_safely_and_writes_its_report(tmp_path):
     printed = tscs("demo", "--minutes", 6, "--warmup-minutes", 2, "--out", tmp_path).stdout
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert f"{summary['change_pct']['major']:+.1f}%" in printed
+    row = next(line for line in printed.splitlines() if line.startswith(f"{summary['scheme']}  "))
+    shown_pct = [float(each) for each in re.findall(r"([+-][\d.]+)%", row)]
+    assert shown_pct == pytest.approx(list(summary["change_pct"].values()), abs=0.056)  # Each is rounded.
     compared = json.loads((tmp_path / "compare.json").read_text())
     assert [each["scheme"] for each in compared["schemes"]] == ["plan", "in-step", "cycle-free", "pattern"]
     assert summary in compared["schemes"] and all(reason in printed for reason in compared["reasons"])
