@@ -22,10 +22,10 @@ PRIOR_S, PRIOR_SHARE = 150.0, 0.85  # of equal gains, so that the first few cycl
 BALANCE = 1.5  # the power of the ratio of the two streets' shares
 NEAR_HARM = 0.9  # of the agency's delay; a margin for the error of both figures
 STEEPNESS = 6.0
-LEAST, MOST = 0.15, 4.0
+LEAST, MOST = 0.15, 12.0
 CONTENT = 0.62, 0.75  # shares of the agency's delay, between which the arterial's further weight comes in
 # A route's weight rises from this share of the agency's delay. Those who drive all of it lose sooner than its mean.
-ROUTE_SHARE, ROUTE_STEEPNESS = 0.7, 4.0
+ROUTE_SHARE, ROUTE_STEEPNESS, ROUTE_MOST = 0.7, 4.0, 4.0
 
 
 @dataclass
@@ -89,7 +89,7 @@ class StreetPriority:
     def group_weights(self, signal_id: int) -> dict[str, float]:
         """For the signal's lane groups that carry a route whose gain is running out."""
         return {
-            name: round(min((share / ROUTE_SHARE) ** ROUTE_STEEPNESS, MOST), 2)
+            name: round(min((share / ROUTE_SHARE) ** ROUTE_STEEPNESS, ROUTE_MOST), 2)
             for name in self._major[signal_id]
             if (route := self._routes.get((signal_id, name)))
             and (share := route.share(ROUTE_SHARE)) > ROUTE_SHARE
