@@ -97,6 +97,12 @@ class LaneGroup(Record, frozen=True, kw_only=True, dict=True):
         """Every phase in which the group can move, protected or permitted."""
         return self.main_movement.phases + self.main_movement.permitted_phases
 
+    def shared_lefts(self) -> list[Movement]:
+        """Left turns that share it with other traffic, and go both on an arrow and through gaps."""
+        lefts = [each for each in self.movements if each.turn in ("left", "u-turn")]
+        shared = len(lefts) < len(self.movements)
+        return [each for each in lefts if shared and each.phases and each.permitted_phases]
+
 
 class Approach(Record, frozen=True, kw_only=True):
     """One direction of one street, entering a node."""

@@ -41,6 +41,8 @@ class Outlook(NamedTuple):
     waiting_s: float = 0.0  # of the vehicle at the head of the queue
     # For through traffic: vehicles seen to be moving, by the second in which they would reach the stop line.
     unimpeded_veh: Sequence[float] = ()
+    placed_share: float = 0.0  # of its vehicles, that will be seen so as they come near
+    inside_veh: float = 0.0  # left turners from a shared lane, who wait beyond the stop line
 
 
 class PhaseWishes(NamedTuple):

@@ -1,6 +1,6 @@
 """Calls that the planner places for traffic that no detector calls for, and what the detectors' own calls prove."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from edge_agent.observations import Outlook
 from edge_agent.planner.lane_groups import GroupService
@@ -8,6 +8,7 @@ from edge_agent.planner.rings import RingWatch
 
 UNHEARD_VEH = 2.0  # an estimated queue this long is called for, though its detector is silent
 AHEAD_S = 12  # a vehicle is called for this long before it arrives, so that it need not stop
+INSIDE_VEH = 1.5  # One left turner clears the junction in the yellow, but two may not.
 SURE_VEH = 0.7  # due within one second, which is a known vehicle or a platoon, and no mere mean flow
 
 
@@ -16,12 +17,30 @@ class Callers:
         self._lanes, self._watch = lanes, watch
         self._unheard: set[int] = set()
         self._foreseen: set[int] = set()
+        self._shared_lefts = [
+            (row.group.id, permitted, arrow)
+            for row in lanes
+            for left in row.group.shared_lefts()
+            for permitted in left.permitted_phases
+            for arrow in left.phases
+        ]
 
     def calls(self) -> set[int]:
         """Each stands until its phase turns green."""
         self._unheard.difference_update(self._watch.green_since_s)
         self._foreseen.difference_update(self._watch.green_since_s)
         return self._unheard | self._foreseen
+
+    def clearing_arrows(self, look: Callable[[], Mapping[str, Outlook]]) -> set[int]:
+        """Lagging arrows for those who wait inside the junction. Each call stands only as long as they do."""
+        watch = self._watch
+        return {
+            arrow
+            for name, permitted, arrow in self._shared_lefts
+            if permitted in watch.green_since_s
+            and watch.follows(permitted, arrow)
+            and look()[name].inside_veh >= INSIDE_VEH
+        }
 
     def observe(self, outlook: Mapping[str, Outlook]) -> None:
         """A queue may stand behind a stop-bar zone that has failed, and a vehicle may be known before it gets there."""

@@ -8,7 +8,7 @@ from corridor.model import Signal
 from corridor.plan import Plan
 from edge_agent.observations import ControllerSample, Outlook, PhaseWishes
 from edge_agent.planner.arrows import Arrows
-from edge_agent.planner.callers import Callers
+from edge_agent.planner.callers import AHEAD_S, Callers
 from edge_agent.planner.crossings import USUAL_WEIGHT, CrossingGuard
 from edge_agent.planner.cycle import CycleClock
 from edge_agent.planner.delay import QueueModel
@@ -101,8 +101,8 @@ class GreenPlanner:
         self._arrows.observe(now_s)
         self._crossings.observe(watch.ped_called_since_s, now_s)
         endings = watch.endings(now_s)
-        if watch.green_since_s and self._outdated(endings, now_s):
-            self._replan(order, look, endings, now_s)
+        if watch.green_since_s:
+            self._look_ahead(order, look, endings, now_s)
         keep, end, schedule = set(watch.phases), set[int](), self._schedule
         late = bool(endings) and overdue(watch, self._wait_limit_s, now_s)
         look_now = functools.cache(lambda: look(1))
@@ -133,7 +133,7 @@ class GreenPlanner:
                     self._arrows.omit(schedule.omitted)
             elif not (schedule or noticed) and self._may_gap_out(ending, order, look_now, now_s):
                 keep.difference_update(ending.phases)
-        calls = self._arrows.calls | self._callers.calls()
+        calls = self._arrows.calls | self._callers.calls() | self._callers.clearing_arrows(look_now)
         return PhaseWishes(frozenset(keep - end), frozenset(end), calls, self._arrows.omitted, (*announce,))
 
     @property
@@ -157,6 +157,13 @@ class GreenPlanner:
     def longest_wait_s(self, now_s: float) -> float:
         """Under this planner, which is not to blame for any wait before it took over."""
         return now_s - max(min(self._watch.called_since_s.values(), default=now_s), self._began_s)
+
+    def _look_ahead(self, order: PlanOrder, look: Lookout, endings: list[Ending], now_s: float) -> None:
+        if self._outdated(endings, now_s):
+            self._replan(order, look, endings, now_s)
+        elif self._schedule and not self._watch.called_since_s:
+            # On a short approach, a vehicle could reach the line before the next plan called for it.
+            self._callers.observe(look(AHEAD_S))
 
     def _outdated(self, endings: list[Ending], now_s: float) -> bool:
         """A change of calls matters only once some green could end."""

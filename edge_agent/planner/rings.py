@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 from corridor.model import Signal
@@ -108,6 +109,10 @@ class RingWatch:
                 return inner
             return [Ending(tuple(greens), True)]
         return []
+
+    def follows(self, first: int, second: int) -> bool:
+        """Whether the second comes next in the first one's ring, before the barrier."""
+        return any((first, second) in pairwise(ring) for rings in self.groups for ring in rings)
 
     def stage(self) -> int:
         """The one whose greens show."""

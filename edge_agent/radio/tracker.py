@@ -211,6 +211,7 @@ class Tracker:
             return
         back_m, right_m, line_deg = line.locate(track.x_m, track.y_m)
         if track.crossed:
+            track.speed_mps = speed_mps
             if math.hypot(back_m + line.approach.stop_line_m, right_m) > _EXIT_M or back_m > front_m + 10:
                 self._report(track, line, 0.0, None if math.isnan(heading_deg) else heading_deg)
                 track.line, track.crossed = None, False
@@ -303,6 +304,16 @@ class Tracker:
             self._tracks = {
                 key: each for key, each in self._tracks.items() if abs(now_s - each.heard_s) <= SILENT_S
             }
+
+    def waiting_inside(self, approach: str) -> int:
+        """The vehicles from this approach that have crossed its stop line, and stand or creep in the junction."""
+        return sum(
+            each.crossed
+            and each.speed_mps < _MOVING_MPS
+            and each.line is not None
+            and each.line.approach.id == approach
+            for each in self._tracks.values()
+        )
 
     def drain(self) -> list[VehicleFix]:
         fixes, self._fixes = self._fixes, []

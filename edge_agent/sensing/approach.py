@@ -159,7 +159,7 @@ class ApproachModel:
             variance = own_veh * _GUESS_VARIANCE
             if sure_veh:
                 variance += sure_veh * of_counted * (1 - of_counted + _COUNT_VARIANCE - _GUESS_VARIANCE)
-            if quiet and queue.filling:
+            if quiet and queue.filling and not queue.early_veh(now_s):
                 queue.fill(own_veh + known_veh, variance)
             else:
                 seen = sure_veh * of_counted + known_veh >= _SEEN_VEH

@@ -373,6 +373,10 @@ class ConnectedVehicles:
             if probe.speed_mps > _UNIMPEDED_MPS and not probe.ignored
         ]
 
+    def queued_veh(self, index: int) -> float:
+        """Those that have been counted into this group's queue, and have not yet crossed the stop line."""
+        return sum(probe.odds[index] for probe in self._probes.values() if probe.marks and not probe.ignored)
+
     def behind_loops(self) -> int:
         """Connected vehicles that are in the queues, and have not reached the advance loops."""
         return sum(bool(probe.marks) and probe.loop_s > 0 for probe in self._coming.values())

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import msgspec
@@ -22,6 +22,7 @@ from edge_agent.sensing.demand import DemandFilter, Tally
 from edge_agent.sensing.detectors import DetectorBank
 from edge_agent.sensing.forecast import Greens, queue_series, standing_queue
 from edge_agent.sensing.health import ABSENT, DetectorWatch
+from edge_agent.sensing.inside import turners_inside
 from edge_agent.sensing.measures import CycleSums, added
 from edge_agent.sensing.outflow import REPORT_INTERVAL_S, Outflow
 from edge_agent.sensing.penetration import Penetration
@@ -77,6 +78,7 @@ class TrafficEstimator:
         for model, queue in self._groups:
             queue.rival = rival_of(queue, model, self._models, signal)
         self._turners = {q: each for model, q in self._groups if (each := waiting_turner(model.approach, q))}
+        self._inside = turners_inside(signal, self._models)
         # A cycle is counted from one end of the heaviest queue's green to the next.
         signalled = [queue for model in self._models for queue in model.groups if queue.group.served_by]
         heaviest = max(signalled, key=lambda queue: queue.group.volume_vph, default=None)
@@ -172,6 +174,8 @@ class TrafficEstimator:
             probes.step(second, greens, yellows, active)
         for turner in self._turners.values():
             turner.step(second, greens, yellows)
+        for inside in self._inside.values():
+            inside.step(second, greens)
         self._bank.active = 0
         self._outflow.step()
         if len(self._own_nodes) > 1 and second % REPORT_INTERVAL_S == 0:
@@ -267,23 +271,37 @@ class TrafficEstimator:
 
     def outlook(self, now_s: float, horizon_s: int) -> dict[str, Outlook]:
         """Each group's point queue and arrivals. An invalid group's are those of its usual flow."""
-        outlook, polled = {}, abs(now_s - self._polled_s) <= _STALE_S
-        for (_, queue), row in zip(self._groups, self._arrivals.rows(self._second, horizon_s), strict=True):
-            queue_veh, flow_per_s, unimpeded = queue.queue_veh, queue.flow_per_s, self._unimpeded.get(queue)
-            waiting_s = queue_veh and min(self._second - queue.cleared_s, queue_veh / max(flow_per_s, 0.01))
-            if (turner := self._turners.get(queue)) and turner.chance:
-                queue_veh += turner.chance
-                waiting_s = max(waiting_s, turner.chance * (self._second - turner.since_s))
-            outlook[queue.group.id] = Outlook(
-                polled and queue in self._watched,
-                queue_veh,
-                row,
-                flow_per_s * 3600,
-                queue.sat_flow_per_s * 3600,
-                waiting_s,
-                unimpeded(now_s) if unimpeded else (),
-            )
-        return outlook
+        polled = abs(now_s - self._polled_s) <= _STALE_S
+        rows = zip(self._groups, self._arrivals.rows(self._second, horizon_s), strict=True)
+        return {
+            queue.group.id: self._outlook(model, queue, row, polled, now_s) for (model, queue), row in rows
+        }
+
+    def _outlook(
+        self, model: ApproachModel, queue: GroupQueue, arrivals: Sequence[float], polled: bool, now_s: float
+    ) -> Outlook:
+        queue_veh, flow_per_s, unimpeded = queue.queue_veh, queue.flow_per_s, self._unimpeded.get(queue)
+        name, index, unheard = model.approach.id, model.groups.index(queue), 1 - model.connected_share
+        if (
+            queue.flowing and not queue.cleared
+        ):  # Departures are only modelled, but connected vehicles are seen.
+            queue_veh = unheard * queue_veh + self._probes[name].queued_veh(index)
+        waiting_s = queue_veh and min(self._second - queue.cleared_s, queue_veh / max(flow_per_s, 0.01))
+        if (turner := self._turners.get(queue)) and turner.chance:
+            queue_veh += turner.chance
+            waiting_s = max(waiting_s, turner.chance * (self._second - turner.since_s))
+        inside = self._inside.get(queue)
+        return Outlook(
+            polled and queue in self._watched,
+            queue_veh,
+            arrivals,
+            flow_per_s * 3600,
+            queue.sat_flow_per_s * 3600,
+            waiting_s,
+            unimpeded(now_s) if unimpeded else (),
+            1 - unheard * (1 - model.counted_shares[index]),
+            unheard * inside.expected_veh + self._tracker.waiting_inside(name) if inside else 0.0,
+        )
 
     def standing_veh(self, horizon_s: int) -> dict[str, float]:
         """Each group's standing queue: the first figure of a forecast, without the rest."""

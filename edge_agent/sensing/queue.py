@@ -24,6 +24,7 @@ _NO_RIVAL_PER_S = permitted_flow_vps(0.0)
 _NO_GAPS_PER_S = 0.5  # of opposing flow
 _JUDGED_S = 4  # after a green, when those that it served have gone
 _COUNTED_WEIGHT = 0.5  # of the detectors' departures, against the saturation flow
+_EARLY_S = 4.0  # A zone sees a vehicle up to this long before it is due at the line.
 _SHORT_LANE_VEH = 1.5  # in an occupied lane at most, while the lane beside it is empty
 
 
@@ -43,7 +44,7 @@ class GroupQueue:
 
     __slots__ = (
         *("_balance_veh", "_bank", "_ended_green_s", "_green", "_recent_per_s", "_recent_s", "_served"),
-        *("_shown_s", "_yellow_s", "ended_s", "filling", "supposed_veh"),
+        *("_shown_s", "_yellow_s", "ended_s", "filling", "supposed_veh", "_early_veh", "_early_s"),
         *("arrived_veh", "capacity_per_s", "cleared", "cleared_s", "departed_before_green_veh"),
         *("departed_veh", "failures", "flow_per_s", "flowing", "green_start_s", "greens_ended", "group"),
         *("held", "lanes", "leaving_veh", "line", "overflowed_s", "permitted", "protected", "queue_veh"),
@@ -82,6 +83,7 @@ class GroupQueue:
         self.leaving_veh = 0.0  # in the last second
         self.supposed_veh = 0.0  # the same by the model alone, for where counts come late
         self._recent_per_s = self._recent_s = 0.0
+        self._early_veh = self._early_s = 0.0  # put in the queue by a zone before they were due, and when
         self.held = 0  # connected vehicles that have stopped in it and not yet left
 
         self.sums = CycleSums()
@@ -112,6 +114,9 @@ class GroupQueue:
         self.filling = False
         self.arrived_veh += arrivals_veh
         self.variance += variance
+        if seen and self.early_veh(now_s):
+            same_veh = min(arrivals_veh, self._early_veh)
+            arrivals_veh, self._early_veh = arrivals_veh - same_veh, self._early_veh - same_veh
         served = self._served
         if greens & served or not served:
             if not self._green:
@@ -139,6 +144,10 @@ class GroupQueue:
                 sums.stopped_veh += leaving_veh
             self._recent_per_s = self.recent_per_s(now_s) + leaving_veh / _RECENT_S
             self._recent_s = now_s
+
+    def early_veh(self, now_s: float) -> float:
+        """Those in the queue that a loop or their own messages have still to announce. They must not count twice."""
+        return self._early_veh if now_s - self._early_s <= _EARLY_S else 0.0
 
     def fill(self, arrivals_veh: float, variance: float) -> None:
         """The same as `step`, and much quicker, while `filling` holds and no signal or detector has changed."""
@@ -230,6 +239,7 @@ class GroupQueue:
             and (occupied >= self.lanes or not line.sees_presence)
         )
         if queue_veh < occupied:
+            self._early_veh, self._early_s = self.early_veh(now_s) + occupied - queue_veh, now_s
             queue_veh = occupied
         if queue_veh < self.held:
             queue_veh = self.held

@@ -1,5 +1,7 @@
 """Phase control on an emulated controller, with an outlook that the test supplies."""
 
+import math
+
 from msgspec import structs
 
 from corridor.plan import phase_mask
@@ -37,6 +39,25 @@ def with_permitted_lefts(signal, display="circular"):
     return structs.replace(signal, approaches=tuple(map(permitted, signal.approaches)))
 
 
+def with_shared_lefts(corridor):
+    """A lone two-phase signal, whose arterial turns left from its through lanes. Their arrow, phase 3, lags."""
+    (signal,) = corridor.signals
+
+    def shared(approach):
+        left, through = approach.lane_groups
+        turn = structs.replace(left.movements[0], phases=(3,))
+        group = structs.replace(through, movements=(turn, *through.movements))
+        return structs.replace(approach, lane_groups=(group,)) if approach.major else approach
+
+    signal = structs.replace(
+        signal,
+        approaches=tuple(map(shared, signal.approaches)),
+        phases=(*signal.phases, structs.replace(signal.phases[1], number=3, dual_entry=False)),
+        plan=structs.replace(signal.plan, sequence=(((2, 3), (4,)),), splits_s={2: 48, 3: 12, 4: 40}),
+    )
+    return structs.replace(corridor, signals=(signal,))
+
+
 def order_for(corridor, signal_id, **changes):
     return PlanOrder(
         corridor=corridor.id,
@@ -62,20 +83,28 @@ class Junction(Cabinet):
         )
         super().__init__(structs.replace(signal, coordinated=False, phases=phases))
         self.unknown, self.unimpeded_s, self.waits_s, self.terms = set(), [], {}, NO_TERMS
-        self.queues_veh, self.arrivals_vps, self.commands = {}, {}, []
+        self.queues_veh, self.arrivals_vps, self.inside_veh, self.commands = {}, {}, {}, []
+        self.sight_s = math.inf  # Arrivals further ahead are not known.
         self.neighbours = Neighbours(corridor, signal_id)
         self.planner = GreenPlanner(signal, self.neighbours, self._limits)
         self.order = order_for(corridor, signal_id, **order)
 
     def _look(self, horizon_s):
         elapsed_s = self.now_s - MIDNIGHT_S
-        coming = {name: lambda s, rate=rate: rate(elapsed_s + s) for name, rate in self.arrivals_vps.items()}
+        coming = {
+            name: lambda s, rate=rate: rate(elapsed_s + s) * (s < self.sight_s)
+            for name, rate in self.arrivals_vps.items()
+        }
         seen = outlook(self.signal, horizon_s, self.queues_veh, coming)
         if self.unimpeded_s:
             placed = [sum(int(time_s - elapsed_s) == at for time_s in self.unimpeded_s) for at in range(12)]
             seen["EBT"] = seen["EBT"]._replace(unimpeded_veh=placed)
         return {
-            name: each._replace(valid=name not in self.unknown, waiting_s=self.waits_s.get(name, 0.0))
+            name: each._replace(
+                valid=name not in self.unknown,
+                waiting_s=self.waits_s.get(name, 0.0),
+                inside_veh=self.inside_veh.get(name, 0.0),
+            )
             for name, each in seen.items()
         }
 

@@ -2,13 +2,14 @@
 
 import pytest
 
+from corridor.plan import phase_mask
 from edge_agent.planner.delay import QueueModel
 from edge_agent.planner.gaps import LONGEST_S, GapWait
 from edge_agent.planner.horizon import OUTLOOK_S, STEPS_S
 from edge_agent.planner.lane_groups import signal_lanes
 from tests.support.arterial import arterial
 from tests.support.cabinet import MIDNIGHT_S
-from tests.support.junction import Junction, outlook, with_permitted_lefts
+from tests.support.junction import Junction, outlook, with_permitted_lefts, with_shared_lefts
 
 STREET = arterial(3, left_vph=0)
 
@@ -23,6 +24,26 @@ def side_greens_s(rate_vps, **order):
 def test_a_vehicle_that_is_known_to_be_coming_to_an_empty_junction_meets_a_green():
     ((start_s, end_s),) = side_greens_s(lambda time_s: float(int(time_s) == 45))
     assert start_s <= 45 <= end_s + 2
+
+
+@pytest.mark.parametrize("arrival_s", range(40, 46))
+def test_a_vehicle_that_is_seen_late_is_called_for_at_once(arrival_s):
+    junction = Junction(STREET, 2)
+    junction.arrivals_vps, junction.sight_s = {"NBT": lambda time_s: float(int(time_s) == arrival_s)}, 9
+    junction.live(arrival_s - 8)
+    assert [each.call & phase_mask([4]) > 0 for each in junction.commands[-2:]] == [False, True]
+
+
+@pytest.mark.parametrize(("early_veh", "late_veh", "arrows"), [(3, 3, 1), (1, 1, 0), (3, 0, 0)])
+def test_the_lagging_arrow_is_served_for_turners_who_are_still_inside_the_junction(
+    early_veh, late_veh, arrows
+):
+    junction = Junction(with_shared_lefts(arterial(1)), 1)
+    junction.inside_veh = {"EBT": early_veh}
+    junction.live(5)
+    junction.inside_veh, junction.queues_veh = {"EBT": late_veh}, {"NBT": 8}
+    junction.live(40)
+    assert len(junction.spans(3)) == arrows and junction.controller.indications.green == phase_mask([4])
 
 
 def test_a_mean_flow_calls_nothing():

@@ -1,0 +1,84 @@
+"""Each vehicle counts once, however many sources see it, and for as long as it waits."""
+
+import pytest
+
+from corridor.plan import phase_mask
+from edge_agent.controller.polling import channels
+from edge_agent.replay.poller import EventPoller
+from edge_agent.sensing import TrafficEstimator
+from sim.roadside import Roadside, RoadsideOptions
+from sim.wiring import VehicleFix
+from tests.support.arterial import arterial
+from tests.support.cabinet import MIDNIGHT_S
+from tests.support.junction import with_shared_lefts
+
+STREET = with_shared_lefts(arterial(1, east_vph=300, left_vph=300))
+SIGNAL = STREET.signal(1)
+EAST = SIGNAL.approaches[0]
+ZONES = {group.id: group.detectors[0].channel for _, group in SIGNAL.lane_groups()}
+
+
+class Watch:
+    """An estimator that has learned its share of connected vehicles."""
+
+    def __init__(self, share):
+        self.estimator, self.second = TrafficEstimator(STREET, 1), 0
+        self.estimator._penetration.restore(share)
+        self._poller = EventPoller(channels(SIGNAL), MIDNIGHT_S)
+        self._roadside, self._on = Roadside(STREET, 1, RoadsideOptions()), set()
+        for back_m in range(280, -80, -15) if share else ():
+            self.step(2, [(back_m, 15.0)], first=99)
+
+    def step(self, green, cars=(), on=(), first=1):
+        """`cars` are eastbound: each one's front is so far before the stop line, at such a speed."""
+        self.second += 1
+        now_s, line_m = MIDNIGHT_S + self.second, SIGNAL.x_m - EAST.stop_line_m
+        for name in self._on ^ set(on):
+            self._poller.actuate(now_s - 0.5, ZONES[name], name in on)
+        self._on, self._poller.greens = set(on), phase_mask([green])
+        fixes = [
+            VehicleFix(number, line_m - back_m - 2.5, -2.0, speed_mps, 90, 5)
+            for number, (back_m, speed_mps) in enumerate(cars, first)
+        ]
+        for datagram in self._roadside.step(now_s, fixes)[1]:
+            self.estimator.on_datagram(datagram, now_s)
+        self.estimator.on_sample(self._poller.poll(now_s))
+        self.estimator.advance(now_s)
+        return self.estimator.outlook(now_s, 1)["EBT"]
+
+
+def stopping(stop_m):
+    """By second: 20 s away, at the link's speed until it brakes, and then standing."""
+    path = [(back_m, 15.0) for back_m in range(282, 26, -15)] + [(14, 11.0), (5, 6.0), (1, 2.0)]
+    return [(back_m + stop_m - 1, speed_mps) for back_m, speed_mps in path] + [(stop_m, 0.0)] * 3
+
+
+def test_a_vehicle_that_reaches_the_zone_before_it_is_due_is_not_counted_twice():
+    watch = Watch(1.0)
+    queues_veh = [watch.step(4, [car], ["EBT"] * (car[0] < 15)).queue_veh for car in stopping(1)]
+    assert max(queues_veh) == pytest.approx(1, abs=0.3)
+
+
+def test_a_connected_queue_has_gone_once_its_last_vehicle_has_crossed():
+    watch, stops_m = Watch(1.0), (1, 8, 15)
+    for cars in zip(*map(stopping, stops_m), strict=True):
+        seen = watch.step(4, cars, ["EBT"] * (cars[0][0] < 15))
+    assert seen.queue_veh >= 3
+    for second in range(1, 5):
+        seen = watch.step(2, [(stop_m - 1.5 * second**2, 3.0 * second) for stop_m in stops_m], ["EBT"])
+    assert seen.queue_veh == pytest.approx(0, abs=0.2)
+
+
+def test_connected_turners_are_seen_to_wait_inside_the_junction():
+    watch = Watch(1.0)
+    for cars in zip(*(stopping(stop_m) for stop_m in (-12, -6)), strict=True):
+        seen = watch.step(2, cars)
+    assert seen.inside_veh == pytest.approx(2, abs=0.1)
+
+
+def test_unheard_turners_gather_while_the_queue_opposite_flows_and_go_when_it_has_gone():
+    watch = Watch(0.0)
+    for _ in range(40):
+        watch.step(4, on=["EBT", "WBT"])
+    assert [watch.step(2, on=["EBT", "WBT"]) for _ in range(10)][-1].inside_veh > 1.5
+    assert [watch.step(2) for _ in range(25)][-1].inside_veh == 0
