@@ -2,7 +2,7 @@
 
 import pytest
 
-from coordinator.stages.priority import LEAST, MOST, StreetPriority
+from coordinator.stages.priority import LEAST, MOST, ROUTE_MOST, StreetPriority
 from protocols.messages import Forecast, GroupForecast
 from protocols.messages.forecast import Measured
 from tests.support.arterial import arterial
@@ -50,7 +50,7 @@ def test_the_street_that_gains_less_is_favoured():
 
 
 def test_a_street_that_loses_gets_all_the_help_there_is():
-    assert (factor(24, 24), factor(12, 48)) == (MOST, LEAST)
+    assert factor(24, 24) > 8 and (factor(26, 24), factor(12, 48)) == (MOST, LEAST)
 
 
 def test_unknown_delay_is_not_taken_for_none():
@@ -61,7 +61,7 @@ def test_in_a_network_an_arterial_that_loses_gets_more_weight_at_each_of_its_sig
     network = grid()
     priority = observed(network, 30, 20)
     weights = [priority.group_weights(signal.id) for signal in network.signals]
-    assert [each for each in weights if each] == [{"EBT": MOST}] * 2
+    assert [each for each in weights if each] == [{"EBT": ROUTE_MOST}] * 2
     assert observed(arterial(1), 30, 20).group_weights(1) == {}
 
 
