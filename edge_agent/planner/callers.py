@@ -8,7 +8,7 @@ from edge_agent.planner.rings import RingWatch
 
 UNHEARD_VEH = 2.0  # an estimated queue this long is called for, though its detector is silent
 AHEAD_S = 12  # a vehicle is called for this long before it arrives, so that it need not stop
-INSIDE_VEH = 1.5  # One left turner clears the junction in the yellow, but two may not.
+INSIDE_VEH = 2  # One left turner clears the junction in the yellow, but two may not.
 SURE_VEH = 0.7  # due within one second, which is a known vehicle or a platoon, and no mere mean flow
 
 

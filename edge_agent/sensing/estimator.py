@@ -22,7 +22,6 @@ from edge_agent.sensing.demand import DemandFilter, Tally
 from edge_agent.sensing.detectors import DetectorBank
 from edge_agent.sensing.forecast import Greens, queue_series, standing_queue
 from edge_agent.sensing.health import ABSENT, DetectorWatch
-from edge_agent.sensing.inside import turners_inside
 from edge_agent.sensing.measures import CycleSums, added
 from edge_agent.sensing.outflow import REPORT_INTERVAL_S, Outflow
 from edge_agent.sensing.penetration import Penetration
@@ -78,7 +77,7 @@ class TrafficEstimator:
         for model, queue in self._groups:
             queue.rival = rival_of(queue, model, self._models, signal)
         self._turners = {q: each for model, q in self._groups if (each := waiting_turner(model.approach, q))}
-        self._inside = turners_inside(signal, self._models)
+        self._shared_lefts = {queue for _, queue in self._groups if queue.group.shared_lefts()}
         # A cycle is counted from one end of the heaviest queue's green to the next.
         signalled = [queue for model in self._models for queue in model.groups if queue.group.served_by]
         heaviest = max(signalled, key=lambda queue: queue.group.volume_vph, default=None)
@@ -174,8 +173,6 @@ class TrafficEstimator:
             probes.step(second, greens, yellows, active)
         for turner in self._turners.values():
             turner.step(second, greens, yellows)
-        for inside in self._inside.values():
-            inside.step(second, greens)
         self._bank.active = 0
         self._outflow.step()
         if len(self._own_nodes) > 1 and second % REPORT_INTERVAL_S == 0:
@@ -290,7 +287,6 @@ class TrafficEstimator:
         if (turner := self._turners.get(queue)) and turner.chance:
             queue_veh += turner.chance
             waiting_s = max(waiting_s, turner.chance * (self._second - turner.since_s))
-        inside = self._inside.get(queue)
         return Outlook(
             polled and queue in self._watched,
             queue_veh,
@@ -300,7 +296,7 @@ class TrafficEstimator:
             waiting_s,
             unimpeded(now_s) if unimpeded else (),
             1 - unheard * (1 - model.counted_shares[index]),
-            unheard * inside.expected_veh + self._tracker.waiting_inside(name) if inside else 0.0,
+            self._tracker.waiting_inside(name) if queue in self._shared_lefts else 0,
         )
 
     def standing_veh(self, horizon_s: int) -> dict[str, float]:

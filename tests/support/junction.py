@@ -103,7 +103,7 @@ class Junction(Cabinet):
             name: each._replace(
                 valid=name not in self.unknown,
                 waiting_s=self.waits_s.get(name, 0.0),
-                inside_veh=self.inside_veh.get(name, 0.0),
+                inside_veh=self.inside_veh.get(name, 0),
             )
             for name, each in seen.items()
         }

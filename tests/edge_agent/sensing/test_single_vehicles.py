@@ -12,21 +12,21 @@ from tests.support.arterial import arterial
 from tests.support.cabinet import MIDNIGHT_S
 from tests.support.junction import with_shared_lefts
 
-STREET = with_shared_lefts(arterial(1, east_vph=300, left_vph=300))
+STREET = with_shared_lefts(arterial(1))
 SIGNAL = STREET.signal(1)
 EAST = SIGNAL.approaches[0]
 ZONES = {group.id: group.detectors[0].channel for _, group in SIGNAL.lane_groups()}
 
 
 class Watch:
-    """An estimator that has learned its share of connected vehicles."""
+    """An estimator that has learned that every vehicle is connected."""
 
-    def __init__(self, share):
+    def __init__(self):
         self.estimator, self.second = TrafficEstimator(STREET, 1), 0
-        self.estimator._penetration.restore(share)
+        self.estimator._penetration.restore(1.0)
         self._poller = EventPoller(channels(SIGNAL), MIDNIGHT_S)
         self._roadside, self._on = Roadside(STREET, 1, RoadsideOptions()), set()
-        for back_m in range(280, -80, -15) if share else ():
+        for back_m in range(280, -80, -15):
             self.step(2, [(back_m, 15.0)], first=99)
 
     def step(self, green, cars=(), on=(), first=1):
@@ -54,13 +54,13 @@ def stopping(stop_m):
 
 
 def test_a_vehicle_that_reaches_the_zone_before_it_is_due_is_not_counted_twice():
-    watch = Watch(1.0)
+    watch = Watch()
     queues_veh = [watch.step(4, [car], ["EBT"] * (car[0] < 15)).queue_veh for car in stopping(1)]
     assert max(queues_veh) == pytest.approx(1, abs=0.3)
 
 
 def test_a_connected_queue_has_gone_once_its_last_vehicle_has_crossed():
-    watch, stops_m = Watch(1.0), (1, 8, 15)
+    watch, stops_m = Watch(), (1, 8, 15)
     for cars in zip(*map(stopping, stops_m), strict=True):
         seen = watch.step(4, cars, ["EBT"] * (cars[0][0] < 15))
     assert seen.queue_veh >= 3
@@ -70,15 +70,9 @@ def test_a_connected_queue_has_gone_once_its_last_vehicle_has_crossed():
 
 
 def test_connected_turners_are_seen_to_wait_inside_the_junction():
-    watch = Watch(1.0)
+    watch = Watch()
     for cars in zip(*(stopping(stop_m) for stop_m in (-12, -6)), strict=True):
         seen = watch.step(2, cars)
-    assert seen.inside_veh == pytest.approx(2, abs=0.1)
-
-
-def test_unheard_turners_gather_while_the_queue_opposite_flows_and_go_when_it_has_gone():
-    watch = Watch(0.0)
-    for _ in range(40):
-        watch.step(4, on=["EBT", "WBT"])
-    assert [watch.step(2, on=["EBT", "WBT"]) for _ in range(10)][-1].inside_veh > 1.5
-    assert [watch.step(2) for _ in range(25)][-1].inside_veh == 0
+    assert seen.inside_veh == 2
+    leaving = [watch.step(2, [(-12 - 3 * second, 3.0), (-6 - 3 * second, 3.0)]) for second in (1, 2, 3)]
+    assert leaving[-1].inside_veh == 0
