@@ -23,6 +23,7 @@ _LEAVING_S = 14.9
 _FAR_M = 150.0
 _NEAR_ENTRY_M = 70.0
 SILENT_S = 5.0
+_STILL_THERE_S = 2.5  # A vehicle that is silent for longer has probably changed its id.
 MAX_AGE_S = 10.0  # A secMark further than this from the time of receipt is no time of day.
 _MATCH_DEG = 35
 _FIXES_TO_MATCH = 2
@@ -305,14 +306,12 @@ class Tracker:
                 key: each for key, each in self._tracks.items() if abs(now_s - each.heard_s) <= SILENT_S
             }
 
-    def waiting_inside(self, approach: str) -> int:
+    def waiting_inside(self, approach: str, now_s: float) -> int:
         """The vehicles from this approach that have crossed its stop line, and stand or creep in the junction."""
         return sum(
-            each.crossed
-            and each.speed_mps < _MOVING_MPS
-            and each.line is not None
-            and each.line.approach.id == approach
+            each.speed_mps < _MOVING_MPS and now_s - each.heard_s <= _STILL_THERE_S
             for each in self._tracks.values()
+            if each.crossed and each.line and each.line.approach.id == approach
         )
 
     def drain(self) -> list[VehicleFix]:

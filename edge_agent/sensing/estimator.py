@@ -296,7 +296,7 @@ class TrafficEstimator:
             waiting_s,
             unimpeded(now_s) if unimpeded else (),
             1 - unheard * (1 - model.counted_shares[index]),
-            self._tracker.waiting_inside(name) if queue in self._shared_lefts else 0,
+            self._tracker.waiting_inside(name, now_s) if queue in self._shared_lefts else 0,
         )
 
     def standing_veh(self, horizon_s: int) -> dict[str, float]:
