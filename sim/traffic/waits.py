@@ -12,6 +12,8 @@ from sim.traffic.measures import CrossingResult, MovementResult
 from sim.traffic.streets import Streets
 from sim.wiring import Indications
 
+PRESS_AGAIN_S = 60  # A controller that loses power forgets its calls.
+
 
 @dataclass(slots=True)
 class _Lane:
@@ -82,6 +84,9 @@ class Pedestrians:
     def press(self, time_s: int) -> dict[int, list[int]]:
         """The phases whose buttons are pressed now, by signal. Whoever finds the walk showing just crosses."""
         pressed: dict[int, list[int]] = {}
+        for (signal, phase), since_s in self._waiting.items():
+            if (time_s - since_s[0]) % PRESS_AGAIN_S == 0:
+                pressed.setdefault(signal, []).append(phase)
         while self._calls and self._start_s + self._calls[0].time_s <= time_s:
             _, signal, phase = self._calls.popleft()
             self._waiting.setdefault((signal, phase), []).append(time_s)
