@@ -12,12 +12,12 @@ class Waits:
         self.ped_called_since_s: dict[int, float] = {}
         self.green_since_s: dict[int, float] = {}
         self._called = self._greens = 0
-        self._time_s = 0.0
+        self._time_s = self._began_s = 0.0
 
     def observe(self, sample: ControllerSample, flashing: bool) -> None:
         if flashing or not 0 <= sample.time_s - self._time_s <= MAX_GAP_S:
             self.called_since_s, self.green_since_s, self._called, self._greens = {}, {}, 0, 0
-            self.ped_called_since_s = {}
+            self.ped_called_since_s, self._began_s = {}, sample.time_s
         self._time_s = time_s = sample.time_s
         called = (sample.vehicle_calls | sample.ped_calls) & ~sample.greens
         if called != self._called:
@@ -28,6 +28,10 @@ class Waits:
         if sample.greens != self._greens:
             self._greens = sample.greens
             self.green_since_s = _since_s(self.green_since_s, sample.greens, time_s)
+
+    def of_unknown_age(self) -> set[int]:
+        """The calls that already stood when polling began or a flash ended, and that still wait."""
+        return {number for number, since_s in self.called_since_s.items() if since_s == self._began_s}
 
     def longest(self) -> tuple[int, float]:
         """The phase that has waited longest, and for how long; 0 if none waits."""
