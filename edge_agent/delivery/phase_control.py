@@ -23,7 +23,6 @@ from edge_agent.delivery.order_watch import OrderWatch
 from edge_agent.modes import PlanRefusedError, TripError
 from edge_agent.observations import ControllerSample, PhaseWishes
 from edge_agent.planner import GreenPlanner, Limits, Neighbours
-from edge_agent.planner.limits import wait_limit_s
 from edge_agent.sensing import TrafficEstimator
 from edge_agent.settings import AgentSettings
 from protocols.messages import PlanOrder, TimedPlan
@@ -157,11 +156,10 @@ class PhaseControlDelivery(Delivery):
             self._run = run._replace(spare=spare, pattern=pattern)
             return
         planner = GreenPlanner(pattern.signal, self._neighbours, Limits(pattern.max_greens_s, view.holds))
-        waits, phases = view.waits, pattern.signal.phases
-        # Somebody who was found waiting may have waited for any time, and so is due now. A recall is nobody.
-        found = waits.of_unknown_age().difference(each.number for each in phases if each.recall != "none")
-        calls_s = waits.called_since_s | dict.fromkeys(found, now_s - wait_limit_s(pattern.signal))
-        planner.take_over(calls_s, waits.ped_called_since_s, now_s, view.running(now_s))
+        waits = view.waits
+        planner.take_over(
+            waits.called_since_s, waits.ped_called_since_s, now_s, view.running(now_s), waits.of_unknown_age()
+        )
         self._run, self._order = _Run(spare, pattern, view.holds, planner, OrderWatch(sequence)), None
 
     def _refuse_traps(self, sequence: Sequence) -> None:

@@ -31,7 +31,7 @@ class Callers:
         self._foreseen.difference_update(self._watch.green_since_s)
         return self._unheard | self._foreseen
 
-    def clearing_arrows(self, look: Callable[[], Mapping[str, Outlook]]) -> set[int]:
+    def clearing_arrows(self, look: Callable[[int], Mapping[str, Outlook]]) -> set[int]:
         """Lagging arrows for those who wait inside the junction. Each call stands only as long as they do."""
         watch = self._watch
         return {
@@ -39,7 +39,7 @@ class Callers:
             for name, permitted, arrow in self._shared_lefts
             if permitted in watch.green_since_s
             and watch.follows(permitted, arrow)
-            and look()[name].inside_veh >= INSIDE_VEH
+            and look(1)[name].inside_veh >= INSIDE_VEH
         }
 
     def observe(self, outlook: Mapping[str, Outlook]) -> None:

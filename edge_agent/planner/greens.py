@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 
 from corridor.model import Signal
 from corridor.plan import Plan
@@ -67,12 +67,17 @@ class GreenPlanner:
         ped_calls_s: Mapping[int, float],
         now_s: float,
         running: TimedPlan | None = None,
+        of_unknown_age: Container[int] = (),
     ) -> None:
         """Calls that already wait, since these times, keep their age, so that the wait limit holds for them too."""
         self._last_s = self._began_s = now_s
         self._clock.before = running
         watch = self._watch
         watch.called_since_s = {n: since_s for n, since_s in calls_s.items() if n in watch.phases}
+        for number in watch.called_since_s:
+            # Somebody who was found waiting may have waited for any time, and so is due now. A recall is nobody.
+            if number in of_unknown_age and watch.phases[number].recall == "none":
+                watch.called_since_s[number] = now_s - self._wait_limit_s
         watch.ped_called_since_s = {n: since_s for n, since_s in ped_calls_s.items() if n in watch.phases}
 
     def _resume(self, now_s: float) -> None:
@@ -100,12 +105,11 @@ class GreenPlanner:
         self._clock.advance(order.timing, self._leeway.seconds, now_s)
         self._arrows.observe(now_s)
         self._crossings.observe(watch.ped_called_since_s, now_s)
-        endings = watch.endings(now_s)
+        endings, look = watch.endings(now_s), functools.cache(look)
         if watch.green_since_s:
             self._look_ahead(order, look, endings, now_s)
         keep, end, schedule = set(watch.phases), set[int](), self._schedule
         late = bool(endings) and overdue(watch, self._wait_limit_s, now_s)
-        look_now = functools.cache(lambda: look(1))
         announce, hurry_s, self._hurry_s = [], self._hurry_s, math.inf
         for ending in endings:
             noticed = terms.notice_for_s(ending.phases) > 0
@@ -131,9 +135,9 @@ class GreenPlanner:
                 self.end_reasons.update(dict.fromkeys(ending.phases, reason))
                 if schedule and ending.at_barrier:
                     self._arrows.omit(schedule.omitted)
-            elif not (schedule or noticed) and self._may_gap_out(ending, order, look_now, now_s):
+            elif not (schedule or noticed) and self._may_gap_out(ending, order, look, now_s):
                 keep.difference_update(ending.phases)
-        calls = self._arrows.calls | self._callers.calls() | self._callers.clearing_arrows(look_now)
+        calls = self._arrows.calls | self._callers.calls() | self._callers.clearing_arrows(look)
         return PhaseWishes(frozenset(keep - end), frozenset(end), calls, self._arrows.omitted, (*announce,))
 
     @property
@@ -231,7 +235,6 @@ class GreenPlanner:
         """Empty while these greens are to go on."""
         watch, plan, leeway_s = self._watch, order.timing.plan, self._leeway.seconds
         notice_s = self.terms.notice_for_s(ending.phases)
-        due_in_s = max(self._clock.force_off_s(number) for number in ending.phases) - now_s - notice_s
         if self._schedule is None:
             due_in_s = self._force_off_s(ending, look) - now_s - notice_s
             if abs(due_in_s - 0.5) <= SHIFT_S and due_in_s + self._owed_s(ending, plan, look) > 0.5:
@@ -244,6 +247,7 @@ class GreenPlanner:
             if 0.5 - SHIFT_S < due_in_s <= 0.5 and self._leaves_long_waits(ending, plan.cycle_s, look):
                 return ""
             return "the plan's force-off" if due_in_s <= 0.5 else ""
+        due_in_s = max(self._clock.force_off_s(number) for number in ending.phases) - now_s - notice_s
         if due_in_s > leeway_s + 0.5 and not set(ending.phases).isdisjoint(plan.coordinated_phases):
             return ""
         if due_in_s < -leeway_s and all(
@@ -296,9 +300,7 @@ class GreenPlanner:
             for seen in (outlook[row.group.id] for row in self._lanes if row.own_phase in ending.phases)
         )
 
-    def _may_gap_out(
-        self, ending: Ending, order: PlanOrder, look: Callable[[], Mapping[str, Outlook]], now_s: float
-    ) -> bool:
+    def _may_gap_out(self, ending: Ending, order: PlanOrder, look: Lookout, now_s: float) -> bool:
         """An actuated phase is left to its own detectors a passage time before its queue is to be gone."""
         watch = self._watch
         if any(
@@ -310,7 +312,7 @@ class GreenPlanner:
             return False
         for row in self._lanes:
             if row.own_phase in ending.phases:
-                seen, lead_s = look()[row.group.id], watch.phases[row.own_phase].passage_s + LIFT_S
+                seen, lead_s = look(1)[row.group.id], watch.phases[row.own_phase].passage_s + LIFT_S
                 if not seen.valid or seen.queue_veh >= 1 + seen.sat_flow_vph / 3600 * lead_s:
                     return False
         return True

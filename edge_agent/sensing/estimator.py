@@ -279,9 +279,8 @@ class TrafficEstimator:
     ) -> Outlook:
         queue_veh, flow_per_s, unimpeded = queue.queue_veh, queue.flow_per_s, self._unimpeded.get(queue)
         name, index, unheard = model.approach.id, model.groups.index(queue), 1 - model.connected_share
-        if (
-            queue.flowing and not queue.cleared
-        ):  # Departures are only modelled, but connected vehicles are seen.
+        if queue.flowing and not queue.cleared:
+            # Departures are only modelled, but connected vehicles are seen.
             queue_veh = unheard * queue_veh + self._probes[name].queued_veh(index)
         waiting_s = queue_veh and min(self._second - queue.cleared_s, queue_veh / max(flow_per_s, 0.01))
         if (turner := self._turners.get(queue)) and turner.chance:
