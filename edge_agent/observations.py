@@ -41,7 +41,6 @@ class Outlook(NamedTuple):
     waiting_s: float = 0.0  # of the vehicle at the head of the queue
     # For through traffic: vehicles seen to be moving, by the second in which they would reach the stop line.
     unimpeded_veh: Sequence[float] = ()
-    placed_share: float = 0.0  # of its vehicles, that will be seen so as they come near
     inside_veh: int = 0  # connected left turners from a shared lane, who wait beyond the stop line
 
 

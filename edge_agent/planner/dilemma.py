@@ -20,9 +20,7 @@ SHIFT_VEH_S = 9.0  # for each second that it moves
 _SECONDS = np.arange(OUTLOOK_S, dtype=np.float32)
 # Row: the second in which a vehicle would reach the stop line. Column: the start of the yellow.
 _IN_ZONE = np.interp(_SECONDS[:, None] + 0.5 - _SECONDS, ZONE_S, (0, 1, 1, 0)).astype(np.float32)
-_DISCOUNTS = np.exp(-_SECONDS / DISCOUNT_S)
-# A yellow this far ahead will be planned again, by when its vehicles may be known singly.
-_LATER = np.interp(_SECONDS, (6, 20), (0, 1)).astype(np.float32)
+_IN_ZONE *= np.exp(-_SECONDS / DISCOUNT_S)
 
 
 def caught_price_veh_s(waiting_veh: float) -> float:
@@ -33,19 +31,16 @@ def yellow_prices_veh_s(
     lanes: Sequence[GroupService], outlook: Mapping[str, Outlook], arrivals_veh: Floats, caught_veh_s: float
 ) -> dict[int, Floats]:
     """For each phase with through traffic, the price of beginning its yellow in each coming second."""
-    caught_veh: dict[int, Floats] = {}
+    coming_veh: dict[int, Floats] = {}
     for row, expected_veh in zip(lanes, arrivals_veh, strict=True):
         if row.dilemma and row.own_phase:
-            seen = outlook[row.group.id]
+            placed_veh = outlook[row.group.id].unimpeded_veh
             series_veh = expected_veh.copy()
-            if near := len(seen.unimpeded_veh):  # Those that nothing has placed may be anywhere.
-                unplaced = max(1 - sum(seen.unimpeded_veh) / max(series_veh[:near].sum(), 1e-3), 0.0)
-                series_veh[:near] = unplaced * series_veh[:near] + np.array(seen.unimpeded_veh)
-            in_zone_veh = series_veh @ _IN_ZONE
-            # It will then be moved into a gap between them, if the traffic is light enough to have gaps.
-            in_zone_veh *= 1 - seen.placed_share * _LATER * np.exp(-in_zone_veh / 2)
-            caught_veh[row.own_phase] = caught_veh.get(row.own_phase, np.float32(0)) + in_zone_veh
-    return {number: caught_veh_s * each * _DISCOUNTS for number, each in caught_veh.items()}
+            if near := len(placed_veh):  # Those that nothing has placed may be anywhere.
+                unplaced = max(1 - sum(placed_veh) / max(series_veh[:near].sum(), 1e-3), 0.0)
+                series_veh[:near] = unplaced * series_veh[:near] + np.array(placed_veh)
+            coming_veh[row.own_phase] = coming_veh.get(row.own_phase, np.float32(0)) + series_veh
+    return {number: caught_veh_s * series_veh @ _IN_ZONE for number, series_veh in coming_veh.items()}
 
 
 def safest_now(

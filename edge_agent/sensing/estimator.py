@@ -294,7 +294,6 @@ class TrafficEstimator:
             queue.sat_flow_per_s * 3600,
             waiting_s,
             unimpeded(now_s) if unimpeded else (),
-            1 - unheard * (1 - model.counted_shares[index]),
             self._tracker.waiting_inside(name, now_s) if queue in self._shared_lefts else 0,
         )
 
