@@ -348,6 +348,6 @@ class GroupQueue:
         self.variance += self.queue_veh**2 + self.lanes**2
         self.cleared_s = self._recent_s = now_s
         self.ended_s = self.overflowed_s = -math.inf
-        self.failures = 0
+        self.failures, self._early_veh = 0, 0.0
         self.sums = CycleSums()
         self.line.restart()

@@ -6,6 +6,8 @@ from corridor.plan import phase_mask
 from edge_agent.controller.polling import channels
 from edge_agent.replay.poller import EventPoller
 from edge_agent.sensing import TrafficEstimator
+from edge_agent.sensing.detectors import DetectorBank
+from edge_agent.sensing.queue import GroupQueue
 from sim.roadside import Roadside, RoadsideOptions
 from sim.wiring import VehicleFix
 from tests.support.arterial import arterial
@@ -57,6 +59,18 @@ def test_a_vehicle_that_reaches_the_zone_before_it_is_due_is_not_counted_twice()
     watch = Watch()
     queues_veh = [watch.step(4, [car], ["EBT"] * (car[0] < 15)).queue_veh for car in stopping(1)]
     assert max(queues_veh) == pytest.approx(1, abs=0.3)
+
+
+def test_a_vehicle_seen_early_before_the_clock_stepped_back_hides_no_later_one():
+    group = arterial(1).signal(1).approaches[0].lane_groups[-1]
+    queue = GroupQueue(group, bank := DetectorBank(group.detectors), 50)
+    queue.line.review(0.0)
+    bank.on = queue.line.mask
+    queue.step(1000, 0, 0, 0.0, 0.0, False)
+    assert queue.early_veh(1000) == 1
+    queue.restart(900)
+    queue.step(901, 0, 0, 1.0, 0.0, True)
+    assert queue.queue_veh == 2
 
 
 def test_a_connected_queue_has_gone_once_its_last_vehicle_has_crossed():
