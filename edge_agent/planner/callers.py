@@ -10,6 +10,7 @@ UNHEARD_VEH = 2.0  # an estimated queue this long is called for, though its dete
 AHEAD_S = 12  # a vehicle is called for this long before it arrives, so that it need not stop
 INSIDE_VEH = 2  # One left turner clears the junction in the yellow, but two may not.
 SURE_VEH = 0.7  # due within one second, which is a known vehicle or a platoon, and no mere mean flow
+STILL_VEH = 0.4  # Below this, the vehicle that was called for has taken another lane, turned off or gone.
 
 
 class Callers:
@@ -17,6 +18,8 @@ class Callers:
         self._lanes, self._watch = lanes, watch
         self._unheard: set[int] = set()
         self._foreseen: set[int] = set()
+        self._withdrawn: set[int] = set()  # The controller may still show these.
+        self._next: set[int] = set()
         self._shared_lefts = [
             (row.group.id, permitted, arrow)
             for row in lanes
@@ -26,10 +29,10 @@ class Callers:
         ]
 
     def calls(self) -> set[int]:
-        """Each stands until its phase turns green."""
-        self._unheard.difference_update(self._watch.green_since_s)
-        self._foreseen.difference_update(self._watch.green_since_s)
-        return self._unheard | self._foreseen
+        """Each stands until its phase turns green, unless the vehicle that it foresaw does not come."""
+        for calls in (self._unheard, self._foreseen, self._next):
+            calls.difference_update(self._watch.green_since_s)
+        return self._unheard | self._foreseen | self._next
 
     def clearing_arrows(self, look: Callable[[int], Mapping[str, Outlook]]) -> set[int]:
         """Lagging arrows for those who wait inside the junction. Each call stands only as long as they do."""
@@ -44,27 +47,37 @@ class Callers:
 
     def observe(self, outlook: Mapping[str, Outlook]) -> None:
         """A queue may stand behind a stop-bar zone that has failed, and a vehicle may be known before it gets there."""
+        watch, still = self._watch, set()
+        # A call for one of these would lengthen the stage that shows, whatever that cost those who wait.
+        in_stage = sum(watch.stages[watch.stage()], ()) if watch.green_since_s else ()
         for row in self._lanes:
             seen, number = outlook[row.group.id], row.own_phase
-            if not number or row.right_on_red or number in self._watch.called_since_s:
+            if not number or row.right_on_red:
+                continue
+            due_veh = max(seen.arrivals_veh[:AHEAD_S])
+            if number in self._foreseen and max(seen.queue_veh, due_veh) >= STILL_VEH:
+                still.add(number)
+            if number in watch.called_since_s:
                 continue
             if seen.queue_veh >= UNHEARD_VEH if seen.valid else seen.flow_vph > 0:
                 self._unheard.add(number)
             # A turn that may also go through gaps will often not need its arrow.
-            elif not (row.protected and row.yielding) and max(seen.arrivals_veh[:AHEAD_S]) >= SURE_VEH:
-                self._foreseen.add(number)
+            elif due_veh >= SURE_VEH and number not in in_stage and not (row.protected and row.yielding):
+                still.add(number)
+        self._withdrawn, self._foreseen = self._foreseen - still, still
 
     def call_next_stage(self) -> None:
         """A green that nobody waits behind cannot end, so this gives the planner the choice."""
         watch = self._watch
         if not watch.called_since_s:
             stage = watch.stages[(watch.stage() + 1) % len(watch.stages)]
-            self._foreseen.add(next(ring[-1] for ring in stage if ring))
+            self._next.add(next(ring[-1] for ring in stage if ring))
 
     def with_callers(self, outlook: Mapping[str, Outlook]) -> Mapping[str, Outlook]:
         """A detector's call proves that somebody waits, whatever the estimate says."""
         watch, outlook = self._watch, dict(outlook)
-        for number in watch.called_since_s.keys() - watch.ped_called_since_s.keys() - self._foreseen:
+        ours = self._foreseen | self._withdrawn | self._next
+        for number in watch.called_since_s.keys() - watch.ped_called_since_s.keys() - ours:
             names = [row.group.id for row in self._lanes if row.own_phase == number]
             missing_veh = 1 - sum(outlook[name].queue_veh for name in names)
             if names and watch.phases[number].recall == "none" and missing_veh > 0:

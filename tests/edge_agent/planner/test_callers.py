@@ -92,3 +92,27 @@ def test_a_left_turn_that_has_found_no_gap_for_long_is_expected_to_need_its_arro
         return model.run(red.repeat(len(lanes), 0), green.repeat(yielding, 0)).queue_veh[at, 0, 8]
 
     assert left_after_10_s_veh(0, 0) == left_after_10_s_veh(60, 8) < 3 < 4.4 < left_after_10_s_veh(60, 0)
+
+
+@pytest.mark.parametrize("comes", [True, False])
+def test_a_call_for_a_vehicle_that_takes_another_lane_is_withdrawn(comes):
+    junction = Junction(STREET, 2)
+    junction.arrivals_vps = {"EBT": lambda time_s: float(time_s < 50), "NBT": lambda t: float(int(t) == 45)}
+    junction.live(40)
+    assert junction.commands[-1].call & phase_mask([4])
+    junction.arrivals_vps.pop("NBT")
+    junction.queues_veh = {"NBT": float(comes)}
+    junction.live(140)
+    assert bool(junction.spans(4)) == comes
+
+
+def test_a_stage_is_not_lengthened_for_a_vehicle_that_is_still_on_its_way():
+    junction = Junction(arterial(1, eight_phase=[1]), 1)
+    phases = {group.id: group.served_by[0] for _, group in junction.signal.lane_groups()}
+    junction.queues_veh = {"NBL": 3, "SBL": 3}
+    while not junction.controller.indications.green & phase_mask([phases["NBL"]]):
+        junction.live(1)
+    due_s = junction.now_s - MIDNIGHT_S + 11
+    junction.queues_veh, junction.arrivals_vps = {"EBT": 10}, {"NBT": lambda t: float(int(t) == due_s)}
+    junction.live(30)
+    assert junction.spans(phases["NBL"]) and not junction.spans(phases["NBT"])
