@@ -121,7 +121,8 @@ class GreenPlanner:
             if noticed:  # The wait limit has allowed for the time that keeps the forecast true.
                 self._hurry_s = min(hurry_s, now_s + terms.steady_s(ending.phases) if late else math.inf)
                 urgent = self._hurry_s < now_s + terms.notice_for_s(ending.phases) + 0.5
-            if not ending.at_barrier and ending.phases[1:] and self._free_in_s([ending], now_s) > 1e-3:
+            tied = not ending.at_barrier and ending.phases[1:]
+            if tied and self._free_in_s([ending], now_s, surely=True) > 1e-3:
                 continue  # Nothing else would keep the one green until the other may end.
             if (
                 reason := "a call has waited too long"
@@ -178,10 +179,11 @@ class GreenPlanner:
             return True
         return watch.called_since_s.keys() != calls and self._free_in_s(endings, now_s) < 1
 
-    def _free_in_s(self, endings: list[Ending], now_s: float) -> float:
+    def _free_in_s(self, endings: list[Ending], now_s: float, *, surely: bool = False) -> float:
         """Until the controller would first let a green end, or notice of its end could be given."""
         ends_s = (
-            max(map(self._watch.earliest_end_s, each.phases)) - self.terms.notice_for_s(each.phases)
+            max(self._watch.earliest_end_s(number, surely=surely) for number in each.phases)
+            - self.terms.notice_for_s(each.phases)
             for each in endings
         )
         return min(ends_s, default=math.inf) - now_s

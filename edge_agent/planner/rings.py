@@ -12,6 +12,8 @@ from edge_agent.planner.traps import must_end_with
 
 Stage = tuple[tuple[int, ...], ...]  # the phases of each ring that has any
 
+LONGEST_POLL_S = 1.0
+
 
 class Ending(NamedTuple):
     """Greens that can only end together: all at a barrier, or a phase and any that would trap its left turn."""
@@ -36,6 +38,7 @@ class RingWatch:
         self._ended_s: dict[int, float] = {}
         self._walk_since_s: dict[int, float] = {}
         self._opposed_since_s: dict[int, float] = {}  # when each green's maximum began to count
+        self._polled_s = self._unseen_s = 0.0  # the last poll, and the time since the one before it
 
     def observe(self, sample: ControllerSample, sequence: Sequence, now_s: float) -> None:
         if sequence != self._sequence:
@@ -48,6 +51,7 @@ class RingWatch:
                 for rings in self.groups
                 for stage in ([rings] if rings[1:] else [((n,),) for n in rings[0]])
             ]
+        self._polled_s, self._unseen_s = now_s, min(now_s - self._polled_s, LONGEST_POLL_S)
         for number, phase in self.phases.items():
             mask = 1 << (number - 1)
             green = bool(sample.greens & mask)
@@ -82,11 +86,16 @@ class RingWatch:
         end_s = self._opposed_since_s.get(number, now_s) + self.max_greens_s[number]
         return min(end_s, self.bounds_s[number][1]) if number in self.bounds_s else end_s
 
-    def earliest_end_s(self, number: int) -> float:
-        """When the controller, and any promise, will first let this green end."""
+    def earliest_end_s(self, number: int, *, surely: bool = False) -> float:
+        """When the controller, and any promise, may first let this green end, or `surely` will.
+
+        A green began at some time between two polls. To ask for its end by the later would make every minimum green
+        too long, and to ask by the earlier is safe, since the controller keeps the force-off until its time.
+        """
         phase = self.phases[number]
         crossed_s = self._walk_since_s.get(number, -math.inf) + phase.ped_time_s
         end_s = max(self.green_since_s[number] + phase.min_green_s, crossed_s)
+        end_s -= 0.0 if surely or number in self.bounds_s else self._unseen_s
         return max(end_s, self.bounds_s[number][0]) if number in self.bounds_s else end_s
 
     def endings(self, now_s: float) -> list[Ending]:

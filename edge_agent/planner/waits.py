@@ -31,7 +31,7 @@ def soonest_service_s(watch: RingWatch, target: int, now_s: float) -> float:
             for number in numbers:
                 phase = watch.phases[number]
                 if not step and number in watch.green_since_s:
-                    length_s += max(watch.earliest_end_s(number) - now_s, 0.0)
+                    length_s += max(watch.earliest_end_s(number, surely=True) - now_s, 0.0)
                 elif number == target:
                     return total_s + length_s
                 else:

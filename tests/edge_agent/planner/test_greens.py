@@ -27,6 +27,20 @@ def test_a_green_lasts_as_long_as_its_platoon(platoon_s):
     assert end_s(lambda time_s: 0.9 * (time_s < platoon_s)) == pytest.approx(platoon_s - 1, abs=2)
 
 
+def test_a_green_that_is_needed_only_for_its_minimum_does_not_wait_for_the_next_poll():
+    junction = Junction(STREET, 2)
+    junction.queues_veh = {"NBT": 1}
+    while junction.controller.indications.green:
+        junction.live(1)
+    junction.queues_veh = {"NBT": 1, "EBT": 20}
+    while not junction.controller.indications.green:
+        junction.live(1)
+    junction.queues_veh = {"EBT": 20}
+    junction.live(30)
+    ((start_s, end_s),) = junction.spans(4)
+    assert end_s - start_s == pytest.approx(junction.signal.phase_table()[4].min_green_s)
+
+
 def test_a_call_does_not_wait_for_ever():
     assert 60 < end_s(lambda _: 1.0, major_weight=20) <= 150 - 5  # The clearance comes on top.
 
