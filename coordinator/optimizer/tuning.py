@@ -28,7 +28,7 @@ class Tuning(Record, frozen=True, kw_only=True):
     major_weight: Weight = 1.5
     minor_weight: Weight = 1.0
     # Under phase control, a further weight for the arterial, while side streets wait less than they used to.
-    major_priority: Annotated[float, Meta(ge=1, le=20)] = 2.0
+    major_priority: Annotated[float, Meta(ge=1, le=20)] = 1.0
     early_end: bool = True
     omit_arrows: bool = False
     lead_lag: bool = False

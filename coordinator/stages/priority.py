@@ -1,8 +1,10 @@
 """How much the edges are to favour the arterial, so that neither street loses over the whole corridor.
 
-Each street's measured delay is set against what the agency's plan would give it. The street that has gained less
-gets more weight, and far more as its gain runs out. One signal cannot judge this: where the side streets gain much
-at one junction, they can afford to give way at the next.
+Each street's measured delay is set against what the agency's plan would give it. A street that loses gets more weight.
+One signal cannot judge this: where the side streets gain much at one junction, they can afford to give way at the next.
+
+The weight moves only so far. Every phase must be served in its turn whatever the weights, so beyond that they cost
+the other street much, and gain the favoured one next to nothing.
 
 In a network, each direction of each arterial is watched in the same way, since the edges would otherwise let a
 light arterial pay for the heavy one that crosses it.
@@ -19,10 +21,9 @@ from protocols.messages import Forecast
 
 MEMORY_S = 600.0
 PRIOR_S, PRIOR_SHARE = 150.0, 0.85  # of equal gains, so that the first few cycles do not decide
-BALANCE = 1.5  # the power of the ratio of the two streets' shares
-NEAR_HARM = 0.9  # of the agency's delay; a margin for the error of both figures
-STEEPNESS = 6.0
-LEAST, MOST = 0.15, 12.0
+# The power of a losing street's share of the agency's delay. Measured shares lean high, which leaves a margin.
+STEEPNESS = 4.0
+LEAST, MOST = 0.5, 2.0
 CONTENT = 0.62, 0.75  # shares of the agency's delay, between which the arterial's further weight comes in
 # A route's weight rises from this share of the agency's delay. Those who drive all of it lose sooner than its mean.
 ROUTE_SHARE, ROUTE_STEEPNESS, ROUTE_MOST = 0.7, 4.0, 4.0
@@ -41,8 +42,7 @@ class _Street:
         return (self.measured_veh_s + prior * prior_veh_s) / (self.agency_veh_s + prior_veh_s)
 
     def pressure(self) -> float:
-        share = self.share(PRIOR_SHARE)
-        return float(share**BALANCE * max(share / NEAR_HARM, 1.0) ** STEEPNESS)
+        return float(max(self.share(PRIOR_SHARE), 1.0) ** STEEPNESS)
 
 
 class StreetPriority:

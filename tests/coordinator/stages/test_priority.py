@@ -1,4 +1,4 @@
-"""The street that has gained less against the agency's plan gets more weight."""
+"""The street that loses against the agency's plan gets more weight."""
 
 import pytest
 
@@ -41,16 +41,17 @@ def observed(corridor, major_s, minor_s, valid=True):
     return priority
 
 
-def test_equal_gains_leave_the_weights_alone():
-    assert factor(15, 30) == pytest.approx(1, abs=0.01)
+@pytest.mark.parametrize(("major_s", "minor_s"), [(15, 30), (19, 24), (12, 38)])
+def test_while_both_streets_gain_the_weights_are_left_alone(major_s, minor_s):
+    assert factor(major_s, minor_s) == 1
 
 
-def test_the_street_that_gains_less_is_favoured():
-    assert factor(16, 24) > 1.2 and factor(12, 32) < 1 / 1.2
+def test_the_street_that_loses_is_favoured():
+    assert 1.2 < factor(23, 24) < MOST and LEAST < factor(12, 46) < 1 / 1.2
 
 
-def test_a_street_that_loses_gets_all_the_help_there_is():
-    assert factor(24, 24) > 8 and (factor(26, 24), factor(12, 48)) == (MOST, LEAST)
+def test_a_street_that_loses_much_gets_all_the_help_there_is():
+    assert (factor(26, 24), factor(12, 52)) == (MOST, LEAST)
 
 
 def test_unknown_delay_is_not_taken_for_none():
