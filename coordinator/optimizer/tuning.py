@@ -27,7 +27,7 @@ class Tuning(Record, frozen=True, kw_only=True):
     max_split_step_s: Step = 30
     major_weight: Weight = 1.5
     minor_weight: Weight = 1.0
-    # Under phase control, a further weight for the arterial, while side streets wait less than they used to.
+    # Where the edges time the greens, a further weight for the arterial, until it has gained much.
     major_priority: Annotated[float, Meta(ge=1, le=20)] = 1.0
     early_end: bool = True
     omit_arrows: bool = False

@@ -19,7 +19,7 @@ class Callers:
         self._unheard: set[int] = set()
         self._foreseen: set[int] = set()
         self._withdrawn: set[int] = set()  # The controller may still show these.
-        self._next: set[int] = set()
+        self._for_turners: set[int] = set()  # so that a left turn's green can end
         self._shared_lefts = [
             (row.group.id, permitted, arrow)
             for row in lanes
@@ -30,9 +30,9 @@ class Callers:
 
     def calls(self) -> set[int]:
         """Each stands until its phase turns green, unless the vehicle that it foresaw does not come."""
-        for calls in (self._unheard, self._foreseen, self._next):
+        for calls in (self._unheard, self._foreseen, self._for_turners):
             calls.difference_update(self._watch.green_since_s)
-        return self._unheard | self._foreseen | self._next
+        return self._unheard | self._foreseen | self._for_turners
 
     def clearing_arrows(self, look: Callable[[int], Mapping[str, Outlook]]) -> set[int]:
         """Lagging arrows for those who wait inside the junction. Each call stands only as long as they do."""
@@ -71,12 +71,12 @@ class Callers:
         watch = self._watch
         if not watch.called_since_s:
             stage = watch.stages[(watch.stage() + 1) % len(watch.stages)]
-            self._next.add(next(ring[-1] for ring in stage if ring))
+            self._for_turners.add(next(ring[-1] for ring in stage if ring))
 
     def with_callers(self, outlook: Mapping[str, Outlook]) -> Mapping[str, Outlook]:
         """A detector's call proves that somebody waits, whatever the estimate says."""
         watch, outlook = self._watch, dict(outlook)
-        ours = self._foreseen | self._withdrawn | self._next
+        ours = self._foreseen | self._withdrawn | self._for_turners
         for number in watch.called_since_s.keys() - watch.ped_called_since_s.keys() - ours:
             names = [row.group.id for row in self._lanes if row.own_phase == number]
             missing_veh = 1 - sum(outlook[name].queue_veh for name in names)
