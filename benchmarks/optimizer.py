@@ -28,8 +28,8 @@ from corridor.model import Corridor
 METHOD = f"""The problem is one major stage of University's eight signals, from the file's plan. Times are processor
 times on one core. A wide search scans every cycle and offset. The first release made one at every major stage, on
 its own, simpler model. Now one is made every {EXPLORE_EVERY_S / 60:.0f} minutes, and the stages between refine the
-running plan. scipy's solvers minimize our objective within the same bounds, and each result is rounded to whole
-seconds, as a controller needs it."""
+running plan. The search that leaves the agency's plan adds restarts from shaken plans. scipy's solvers minimize
+our objective within the same bounds, and each result is rounded to whole seconds, as a controller needs it."""
 
 FIRST_RELEASE = "f908bc4"
 GENERATIONS = 800
@@ -156,7 +156,11 @@ def quality(problem):
         return model.delay_s(point(values))
 
     ours, ours_s = timed(lambda: optimize(problem), 3)
-    rows = [("tscs, a wide search", f"{ours_s:.2f}", f"{ours.after_s:.2f}", "")]
+    wider, wider_s = timed(lambda: optimize(structs.replace(problem, restarts=RESTARTS)), 3)
+    rows = [
+        ("tscs, a wide search", f"{ours_s:.2f}", f"{ours.after_s:.2f}", "", ""),
+        (f"tscs, with {RESTARTS} restarts", f"{wider_s:.2f}", f"{wider.after_s:.2f}", "", ""),
+    ]
     for name, solve in (
         (
             "SLSQP",
@@ -174,11 +178,13 @@ def quality(problem):
         x[0] = round(x[0])
         whole_s = model.delay_s(model.variables(model.timings(x)))
         label = f"{name}, {peer.nfev:,} evaluations"
-        rows.append((label, f"{peer_s:.2f}", f"{whole_s:.2f}", f"{ours.after_s / whole_s - 1:+.1%}"))
+        gaps = (f"{each.after_s / whole_s - 1:+.1%}" for each in (ours, wider))
+        rows.append((label, f"{peer_s:.2f}", f"{whole_s:.2f}", *gaps))
     note = (
         f"There are {len(free)} variables, and the objective is {ours.before_s:.2f} s under the file's plan."
     )
-    return f"{note}\n\n{table(('Solver', 'Time, s', 'Objective, s', 'Ours against it'), rows)}"
+    head = ("Solver", "Time, s", "Objective, s", "A wide search against it", "With restarts")
+    return f"{note}\n\n{table(head, rows)}"
 
 
 def results():
