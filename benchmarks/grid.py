@@ -31,7 +31,7 @@ CITY = (
     (34, 36, 25, 38, 39, 40, 41, 43, 44, 45, 46, 47, 516, 49, 50, 51, 53),
     (80, 85, 86, 87, 88, 89, 91, 92, 95, 94, 96, 97, 99, 102),
 )
-WARMUP_MINUTES = 8
+WARMUP_MINUTES = 10
 
 
 def tempe(arterials, name, controls=None):
@@ -112,5 +112,5 @@ def stage(repeats=3):
     )
 
 
-def results(seeds=(1, 2, 3, 4, 5), minutes=12, jobs=None):
+def results(seeds=(1, 2, 3, 4, 5), minutes=30, jobs=None):
     return "\n\n".join((piece(seeds, minutes, jobs), crossing(seeds[:1], minutes, jobs), stage()))

@@ -8,6 +8,7 @@ cost of its own new picks.
 
 import argparse
 from collections import Counter
+from itertools import combinations
 
 import numpy as np
 from msgspec import structs
@@ -27,13 +28,14 @@ from sim.scenario import Scenario
 
 METHOD = """Each corridor runs many fixed plans under actuated coordination, all on the same arrivals: the file's
 plan, three that the optimizer picked, and plans with random cycles, splits and offsets. The model rates each
-plan twice, once from the file's volumes and once from the flows that were counted, since one seed's traffic
-differs from the file's by chance. The rank correlation is Spearman's, between predicted and measured delay per
-vehicle. The model's constants were fitted on these corridors with other seeds, so agreement on another corridor or a
-real street will be lower. Where most plans lie within a few seconds of each other, chance in one short run limits
-the correlation that any model can reach."""
+plan twice, once from the file's volumes and once from the flows that were counted, since the simulated traffic
+differs from the file's by chance. The rank correlation is Spearman's, between predicted delay per vehicle and the
+mean measured over the seeds. The model's constants were fitted on these corridors with other seeds, so agreement on
+another corridor or a real street will be lower. Where most plans lie within a few seconds of each other, chance in
+short runs limits the correlation that any model can reach. The last column shows how much: it is the mean rank
+correlation between two seeds of the bench itself."""
 
-SEED, WARMUP_MINUTES, MINUTES = 1, 4, 14
+SEEDS, WARMUP_MINUTES, MINUTES = (1, 2, 3), 4, 14
 PLANS = 40
 PICKED_CYCLE_STEPS_S = (8, 20)  # besides its own choice, the optimizer is held to cycles this much longer
 COUNTED_VPH = 30
@@ -49,9 +51,9 @@ def tried_plans(corridor, count):
     return plans + [varied_plans(corridor, number) for number in range(count - len(plans))]
 
 
-def by_group(traffic, field):
+def by_group(runs, field):
     sums = Counter()
-    for each in traffic.movements:
+    for each in (movement for run in runs for movement in run.movements):
         sums[each.signal, each.group] += getattr(each, field)
     return sums
 
@@ -59,30 +61,32 @@ def by_group(traffic, field):
 class Comparison:
     """One corridor's plans, as the bench measures them and as the model rates them."""
 
-    def __init__(self, name, count, seed, jobs):
+    def __init__(self, name, count, seeds, jobs):
         self.name, self.corridor = name, load_benchmark(name)
         self.plans = tried_plans(self.corridor, count)
         scenario = Scenario(
-            corridor=self.corridor,
-            seed=seed,
-            minutes=MINUTES,
-            warmup_minutes=WARMUP_MINUTES,
-            conditions="ideal",
+            corridor=self.corridor, minutes=MINUTES, warmup_minutes=WARMUP_MINUTES, conditions="ideal"
         )
-        specs = [RunSpec(scenario=scenario, arm="retimed", plans=tuple(plans)) for plans in self.plans]
-        self.runs = [result.traffic for result in run_many(specs, CACHE, jobs)]
-        self.measured_s = np.array([run.delay_s() for run in self.runs])
+        specs = [
+            RunSpec(scenario=structs.replace(scenario, seed=seed), arm="retimed", plans=tuple(plans))
+            for plans in self.plans
+            for seed in seeds
+        ]
+        results = iter(run_many(specs, CACHE, jobs))
+        self.runs = [[next(results).traffic for _ in seeds] for _ in self.plans]
+        self.by_seed_s = np.array([[run.delay_s() for run in runs] for runs in self.runs]).T
+        self.measured_s, self._measured_h = self.by_seed_s.mean(axis=0), len(seeds) * MINUTES / 60
         self.from_file_s, _ = self._predicted(file_problem(self.corridor, Tuning()))
         self.from_counts_s, ratings = self._predicted(self._counted_problem())
-        self.pairs_s = {}  # by lane group: its predicted and its measured delay, in each run
-        for run, rating in zip(self.runs, ratings, strict=True):
-            delays_s = by_group(run, "delay_s")
-            for key, passages in by_group(run, "passages").items():
-                if passages >= COUNTED_VPH * MINUTES / 60:
+        self.pairs_s = {}  # by lane group: its predicted and its measured delay, under each plan
+        for runs, rating in zip(self.runs, ratings, strict=True):
+            delays_s = by_group(runs, "delay_s")
+            for key, passages in by_group(runs, "passages").items():
+                if passages >= COUNTED_VPH * self._measured_h:
                     self.pairs_s.setdefault(key, []).append((rating.delays_s[key], delays_s[key] / passages))
 
     def _counted_problem(self):
-        """The best run serves all that comes."""
+        """The best plan serves all that comes."""
         problem, served = (
             file_problem(self.corridor, Tuning()),
             by_group(self.runs[self.measured_s.argmin()], "served"),
@@ -90,7 +94,9 @@ class Comparison:
         states = []
         for state in problem.signals:
             demand = {
-                group_id: each._replace(flow_vps=served[state.signal.id, group_id] / (60 * MINUTES))
+                group_id: each._replace(
+                    flow_vps=served[state.signal.id, group_id] / (3600 * self._measured_h)
+                )
                 for group_id, each in state.demand.items()
             }
             states.append(structs.replace(state, demand=demand))
@@ -110,7 +116,8 @@ class Comparison:
         for predicted_s in (self.from_file_s, self.from_counts_s):
             regret = measured_s[predicted_s.argmin()] / measured_s.min() - 1
             row += [f"{spearmanr(predicted_s, measured_s).statistic:.2f}", f"{regret:+.1%}"]
-        return row
+        own = [spearmanr(*pair).statistic for pair in combinations(self.by_seed_s, 2)]
+        return [*row, f"{np.mean(own):.2f}" if own else "unknown"]
 
     def groups(self):
         """Each lane group that has enough traffic: its name, its kind of movement, and its pairs."""
@@ -133,15 +140,17 @@ def movement_table(comparisons, *, each_group):
     return table(("Movement", "Median predicted, s", "Median measured, s", "Median error, s"), rows)
 
 
-def results(names=NAMES, count=PLANS, seed=SEED, jobs=None, each_group=False):
-    comparisons = [Comparison(name, count, seed, jobs) for name in names]
+def results(names=NAMES, count=PLANS, seeds=SEEDS, jobs=None, each_group=False):
+    comparisons = [Comparison(name, count, seeds, jobs) for name in names]
     head = (
         *("Corridor", "Plans", "Measured delay, s"),
         *("Rank correlation, file's volumes", "Its best against the best measured"),
         *("Rank correlation, counted flows", "Its best against the best measured"),
+        "One seed against another",
     )
     setting = (
-        f"Seed {seed}, {MINUTES} minutes after {WARMUP_MINUTES} of warm-up for each plan, ideal conditions."
+        f"Seeds {', '.join(map(str, seeds))}; {MINUTES} minutes after {WARMUP_MINUTES} of warm-up for each plan "
+        "and seed; ideal conditions."
     )
     ranks = table(head, [each.row() for each in comparisons])
     return "\n\n".join((setting, ranks, movement_table(comparisons, each_group=each_group)))
@@ -151,11 +160,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=NAMES, metavar="CORRIDOR")
     parser.add_argument("--plans", type=int, default=PLANS, help="on each corridor")
-    parser.add_argument("--seed", type=int, default=SEED, help="tune on seeds from 101")
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS, help="tune on seeds from 101")
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--movements", action="store_true", help="set out every lane group")
     options = parser.parse_args()
-    print(results(options.names, options.plans, options.seed, options.jobs, options.movements))
+    print(results(options.names, options.plans, options.seeds, options.jobs, options.movements))
 
 
 if __name__ == "__main__":
