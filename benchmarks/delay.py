@@ -26,6 +26,11 @@ _BUILT = {"tuning": Tuning(scheme="cycle-free"), "detectors": "as-built"}
 # Each is the control, what it senses, and how its run differs from the default.
 CASES = {
     "pattern": ("`pattern`", "with loops, 10%", {"tuning": Tuning(scheme="pattern")}),
+    "lead-lag": (
+        "`pattern`, with `lead_lag`",
+        "with loops, 10%",
+        {"tuning": Tuning(scheme="pattern", lead_lag=True)},
+    ),
     "plan": ("`plan`, the paper's system", "with loops, 10%", {"tuning": Tuning(scheme="plan")}),
     "in-step": ("`in-step`", "with loops, 10%", {"tuning": Tuning(scheme="in-step")}),
     "cycle-free": ("`cycle-free`", "with loops, 10%", {"tuning": Tuning(scheme="cycle-free")}),
@@ -179,7 +184,8 @@ def ladder():
 
 
 def sources():
-    return Runs(("frozen", "plan", "in-step", "cycle-free", "as-built-0", "as-built"), Size(3)).brief()
+    cases = ("pattern", "lead-lag", "frozen", "plan", "in-step", "cycle-free", "as-built-0", "as-built")
+    return Runs(cases, Size(3)).brief()
 
 
 def unseen():
