@@ -35,7 +35,7 @@ class PrioritySettings(Record, frozen=True, kw_only=True):
 
     bus: tuple[Label, ...] = ()
     truck: tuple[Label, ...] = ()
-    bus_weight: Annotated[float, Meta(ge=1, le=250)] = 140.0  # in arterial vehicles
+    bus_weight: Annotated[float, Meta(ge=1, le=250)] = 90.0  # in arterial vehicles
     truck_weight: Annotated[float, Meta(ge=1, le=100)] = 3.0
     max_presence_s: Annotated[float, Meta(ge=10, le=300)] = 150.0  # of one request
     reservice_s: Annotated[float, Meta(ge=0, le=3600)] = 300.0  # before a vehicle is served again
