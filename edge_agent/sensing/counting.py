@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 from corridor.model import Approach, Detector, LaneGroup
 from edge_agent.sensing.detectors import MAX_LANE_FLOW_PER_S, Channel, DetectorBank
+from edge_agent.sensing.stopline import MIN_ADVANCE_SETBACK_M
 
-_MIN_ADVANCE_SETBACK_M = 20.0
 _MAX_COUNTING_LENGTH_M = 10.0  # a longer zone merges vehicles in a platoon
 _CATCH_PRIOR_VEH = 10.0
 _CATCH_MEMORY = 0.995  # per vehicle
@@ -80,7 +80,7 @@ def _farthest_loops(group: LaneGroup) -> list[Detector]:
     loops = [
         detector
         for detector in sorted(group.detectors, key=lambda detector: detector.setback_m)
-        if detector.setback_m >= _MIN_ADVANCE_SETBACK_M and detector.length_m <= _MAX_COUNTING_LENGTH_M
+        if detector.setback_m >= MIN_ADVANCE_SETBACK_M and detector.length_m <= _MAX_COUNTING_LENGTH_M
     ]
     return list({detector.lane: detector for detector in loops}.values())
 

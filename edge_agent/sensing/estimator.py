@@ -14,6 +14,7 @@ from corridor.plan import phase_mask
 from edge_agent.observations import ControllerSample, Outlook
 from edge_agent.radio import Tracker
 from edge_agent.sensing import learned
+from edge_agent.sensing.ahead import AheadOfZone
 from edge_agent.sensing.approach import ApproachModel, rival_of
 from edge_agent.sensing.arrivals import ArrivalTable
 from edge_agent.sensing.clock import ClockOffset
@@ -77,6 +78,7 @@ class TrafficEstimator:
         for model, queue in self._groups:
             queue.rival = rival_of(queue, model, self._models, signal)
         self._turners = {q: each for model, q in self._groups if (each := waiting_turner(model.approach, q))}
+        self._ahead = {q: AheadOfZone(q, model.spacing_m) for model, q in self._groups if q.line.setback_m}
         self._shared_lefts = {queue for _, queue in self._groups if queue.group.shared_lefts()}
         # A cycle is counted from one end of the heaviest queue's green to the next.
         signalled = [queue for model in self._models for queue in model.groups if queue.group.served_by]
@@ -173,6 +175,8 @@ class TrafficEstimator:
             probes.step(second, greens, yellows, active)
         for turner in self._turners.values():
             turner.step(second, greens, yellows)
+        for ahead in self._ahead.values():
+            ahead.step(second, greens)
         self._bank.active = 0
         self._outflow.step()
         if len(self._own_nodes) > 1 and second % REPORT_INTERVAL_S == 0:
@@ -282,6 +286,7 @@ class TrafficEstimator:
         if queue.flowing and not queue.cleared:
             # Departures are only modelled, but connected vehicles are seen.
             queue_veh = unheard * queue_veh + self._probes[name].queued_veh(index)
+        queue_veh += self._ahead_veh(queue)
         waiting_s = queue_veh and min(self._second - queue.cleared_s, queue_veh / max(flow_per_s, 0.01))
         if (turner := self._turners.get(queue)) and turner.chance:
             queue_veh += turner.chance
@@ -300,7 +305,13 @@ class TrafficEstimator:
     def standing_veh(self, horizon_s: int) -> dict[str, float]:
         """Each group's standing queue: the first figure of a forecast, without the rest."""
         rows = zip(self._groups, self._arrivals.rows(self._second, horizon_s), strict=True)
-        return {queue.group.id: standing_queue(model, queue, row) for (model, queue), row in rows}
+        return {queue.group.id: self._standing_veh(model, queue, row) for (model, queue), row in rows}
+
+    def _standing_veh(self, model: ApproachModel, queue: GroupQueue, arrivals: np.ndarray) -> float:
+        return standing_queue(model, queue, arrivals) + self._ahead_veh(queue)
+
+    def _ahead_veh(self, queue: GroupQueue) -> float:
+        return ahead.vehicles if (ahead := self._ahead.get(queue)) else 0.0
 
     def _flow_sds_vph(self) -> Iterator[float]:
         for model, variance in zip(self._models, self._flow_variances, strict=True):
@@ -311,7 +322,7 @@ class TrafficEstimator:
     def forecast(self, now_s: float, greens: Greens, horizon_s: int) -> tuple[GroupForecast, ...]:
         """`greens` gives each phase's expected greens, as start and end, with any that is showing now."""
         arrivals = self._arrivals.rows(self._second, horizon_s)
-        standing = [standing_queue(*pair, row) for pair, row in zip(self._groups, arrivals, strict=True)]
+        standing = [self._standing_veh(*pair, row) for pair, row in zip(self._groups, arrivals, strict=True)]
         tenths = _whole(10 * queue_series(self._groups, standing, arrivals, greens, self._second))
         # Round the running total, not each value, or a light flow would round away to nothing.
         hundredths = _whole(np.diff(np.rint(100 * arrivals.cumsum(axis=1)), prepend=0.0))

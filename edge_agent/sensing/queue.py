@@ -173,7 +173,7 @@ class GroupQueue:
         """The flow over the stop line in the last few seconds."""
         return self._recent_per_s * math.exp((self._recent_s - now_s) / _RECENT_S)
 
-    def _gap_capacity(self, now_s: float, green: bool) -> float:
+    def gap_capacity(self, now_s: float, green: bool) -> float:
         rival = self.rival
         if rival is None or not rival.flowing or (green and self._yellow_s):
             per_lane = _NO_RIVAL_PER_S
@@ -216,7 +216,7 @@ class GroupQueue:
             return leaving_veh
         self.capacity_per_s = 0.0
         if green or self.right_on_red:
-            self.capacity_per_s = capacity_veh = self._gap_capacity(now_s, green)
+            self.capacity_per_s = capacity_veh = self.gap_capacity(now_s, green)
             if not line.zones:
                 leaving_veh = min(queue_veh, capacity_veh)
             elif line.holds_two and occupied:

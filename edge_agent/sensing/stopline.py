@@ -9,7 +9,8 @@ import math
 from corridor.model import LaneGroup
 from edge_agent.sensing.detectors import PRESENCE_LENGTH_M, Channel, DetectorBank
 
-STOP_BAR_SETBACK_M = 8.0
+STOP_BAR_SETBACK_M = 8.0  # Behind this, a whole car can wait unseen.
+MIN_ADVANCE_SETBACK_M = 20.0
 _THROUGH_MPS, _TURNING_MPS = 12.0, 8.0  # over the zone, as a queue discharges
 _GAP_HEADWAY_S = 3.2  # a longer headway ends a lane's discharge
 _MIN_GAP_S = 1.2
@@ -25,7 +26,11 @@ _MERGING_SHARE = 0.9  # of the saturation flow: cars so close together are still
 class StopLine:
     def __init__(self, group: LaneGroup, bank: DetectorBank) -> None:
         nearest = sorted(group.detectors, key=lambda detector: -detector.setback_m)
-        by_lane = {each.lane: each for each in nearest if each.setback_m <= STOP_BAR_SETBACK_M}
+        by_lane = {each.lane: each for each in nearest if each.setback_m < MIN_ADVANCE_SETBACK_M}
+        # The zones of a group that has any at the line are those alone.
+        at_line = {lane: each for lane, each in by_lane.items() if each.setback_m <= STOP_BAR_SETBACK_M}
+        by_lane = at_line or by_lane
+        self.setback_m = 0.0 if at_line else min((each.setback_m for each in by_lane.values()), default=0.0)
         self.installed = [bank.channels[detector.channel] for detector in by_lane.values()]
         self.zones: list[Channel] = []  # those that work
         self.mask = 0

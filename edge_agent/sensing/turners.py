@@ -44,5 +44,6 @@ def waiting_turner(approach: Approach, queue: GroupQueue) -> WaitingTurner | Non
 
     A side street's green is short, and its end lets the driver go soon enough.
     """
-    own = approach.major and queue.group.main_movement.turn in ("left", "u-turn") and bool(queue.line.zones)
+    at_line = bool(queue.line.zones) and not queue.line.setback_m
+    own = approach.major and queue.group.main_movement.turn in ("left", "u-turn") and at_line
     return WaitingTurner(queue, queue.rival) if own and queue.rival and not queue.protected else None
