@@ -169,10 +169,7 @@ class QueueModel:
         return total
 
     def cut_queues_veh_s(self, flows: Flows, barriers_s: Floats) -> Floats:
-        """For each schedule: the price of those whom the greens before these barriers leave behind.
-
-        Later stages are left out. A queue that no green can clear would otherwise be cheapest never to serve.
-        """
+        """For each schedule: the price of those whom the greens before these barriers leave behind."""
         unserved_veh = flows.queue_veh - self._arriving_veh * (1 - flows.green)
         behind_veh = _ending(flows.green) * np.minimum(unserved_veh[..., :-1], unserved_veh[..., 1:])
         in_stage = EDGES_S[:-2] < barriers_s[:, None]

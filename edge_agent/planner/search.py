@@ -135,6 +135,9 @@ class ScheduleSearch:
             )
         phase_times = PhaseTimes(rotation, watch, outlook, model, expected_s, arrows, now_s)
         barriers_s = np.array(expected_s, np.float32)
+        # In a fixed cycle, one stage's gain is another's loss, so the queues that any of them cuts must count alike.
+        # With no cycle only the present stage's do: a queue that no green can clear would be cheapest never to serve.
+        last_charged = rotation.round - 1 if rhythm else 0
         for _ in range(PRIORITY_ROUNDS if terms.arrivals else ROUNDS):
             choices = self._variations(barriers_s, usual_s, phase_times.needs_s, now_s)
             if rhythm:
@@ -146,7 +149,7 @@ class ScheduleSearch:
             times = phase_times.times(choices)
             flows = model.run(*phase_times.green_shares(times))
             costs_veh_s = model.costs_veh_s(flows) + phase_times.costs_veh_s(times)
-            costs_veh_s += model.cut_queues_veh_s(flows, times.barriers_s[:, 0])
+            costs_veh_s += model.cut_queues_veh_s(flows, times.barriers_s[:, last_charged])
             if rhythm:
                 costs_veh_s += _out_of_step_veh_s(times.barriers_s[:, steps], due_s, rhythm)
             if terms.notice_s or terms.arrivals:

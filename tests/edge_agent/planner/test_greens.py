@@ -83,6 +83,20 @@ def test_where_the_coordinator_prices_the_offset_dearly_the_arterial_keeps_to_it
     assert end_s(lambda _: rate_vps, scheme="in-step", offset_price=100) == pytest.approx(55, abs=3)
 
 
+def test_in_step_a_full_junction_does_not_leave_its_whole_overflow_on_the_arterial():
+    """The plan gives the arterial 55 s of the 62 s that it needs, and the side street 35 s for 30 s."""
+    street = arterial(3, left_vph=0, east_vph=2232, west_vph=0, side_vph=540)
+    junction = Junction(street, 2, scheme="in-step", max_greens_s={2: 90, 4: 70})
+    junction.arrivals_vps = {"EBT": lambda _: 0.62, "NBT": lambda _: 0.15}
+    queues_veh = junction.queues_veh = {"EBT": 40, "NBT": 20}
+    for _ in range(800):
+        junction.live(1)
+        for name, phase, sat_vps in (("EBT", 2, 1.0), ("NBT", 4, 0.5)):
+            leaving_veh = sat_vps * bool(junction.controller.indications.green & phase_mask([phase]))
+            queues_veh[name] = max(queues_veh[name] + junction.arrivals_vps[name](0) - leaving_veh, 0)
+    assert queues_veh["EBT"] < 50 and queues_veh["NBT"] < 50
+
+
 def test_without_early_ends_it_keeps_the_force_offs_of_the_plan():
     assert end_s(lambda _: 0.0, coordinated=True, early_end=False) == pytest.approx(55, abs=1)
 
