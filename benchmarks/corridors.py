@@ -1,4 +1,4 @@
-"""The five benchmark corridors, imported from the reference data beside the checkout."""
+"""The five benchmark corridors and some others, imported from the reference data beside the checkout."""
 
 import functools
 from pathlib import Path
@@ -22,6 +22,18 @@ UNSEEN = {
     "mcclintock-north": ("tempe_citywide_am.csv", (51, 66, 525, 99)),
     "grand-northwest": ("us60_grand_ave_am.csv", (21, 46, 28, 26, 27, 31, 33, 34)),
 }
+# Most have a junction at or over capacity. The planner was mended on them, so they are not unseen.
+BUSY = {
+    "baseline-road": ("tempe_citywide_am.csv", (163, 165, 166, 168, 170)),
+    "elliot": ("tempe_citywide_am.csv", (210, 213, 215, 216, 219)),
+    "warner": ("tempe_citywide_am.csv", (228, 229, 231, 232, 236)),
+    "priest": ("tempe_citywide_am.csv", (204, 221, 226, 229, 243)),
+    "48th-street": ("tempe_citywide_am.csv", (84, 83, 107, 108, 118)),
+    "rural-south": ("tempe_citywide_am.csv", (142, 147, 150, 165, 149, 174)),
+    "broadway": ("tempe_citywide_am.csv", (85, 86, 87, 88, 89, 91)),
+    "mill": ("tempe_citywide_am.csv", (71, 91, 117, 111, 124, 139)),
+}
+CORRIDORS = BENCHMARKS | UNSEEN | BUSY
 
 
 @functools.cache
@@ -34,5 +46,5 @@ def title(name):
 
 
 def load_benchmark(name):
-    file, signals = (BENCHMARKS | UNSEEN)[name]
+    file, signals = CORRIDORS[name]
     return import_corridor(utdf_file(file), signals, name=name).corridor

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from benchmarks.corridors import CACHE, NAMES, UNSEEN, load_benchmark, title
+from benchmarks.corridors import BUSY, CACHE, CORRIDORS, NAMES, UNSEEN, load_benchmark, title
 from benchmarks.tables import table
 from coordinator.optimizer.tuning import Tuning
 from sim.bench.harm import harms, violations_of
@@ -192,6 +192,10 @@ def unseen():
     return Runs(("plan", "in-step", "as-built"), Size(2, 20, names=tuple(UNSEEN))).whole()
 
 
+def busy():
+    return Runs(("plan", "in-step", "as-built"), Size(3, 20, names=tuple(BUSY))).whole()
+
+
 def changing_demand():
     sizes = (Size(1, demand="shift"), Size(1, None, names=("mcclintock", "camelback"), demand="peak"))
     return "\n\n".join(Runs(("retimed", "plan"), size).brief() for size in sizes)
@@ -213,7 +217,7 @@ def main():
     parser.add_argument("--first-seed", type=int, default=1, help="tune on seeds from 101")
     parser.add_argument("--minutes", type=int)
     parser.add_argument("--warmup-minutes", type=int, default=15)
-    parser.add_argument("--corridors", dest="names", nargs="+", choices=[*NAMES, *UNSEEN], default=NAMES)
+    parser.add_argument("--corridors", dest="names", nargs="+", choices=CORRIDORS, default=NAMES)
     parser.add_argument("--demand", choices=["steady", "peak", "shift"], default="steady")
     parser.add_argument("--conditions", choices=["street", "ideal"], default="street")
     options = vars(parser.parse_args())

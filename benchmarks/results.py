@@ -30,6 +30,7 @@ SECTIONS = {
     "headline": "delay.headline",
     "sources": "delay.sources",
     "unseen": "delay.unseen",
+    "busy": "delay.busy",
     "demand": "delay.changing_demand",
     "rivals": "delay.rivals",
     "scenarios": "scenarios.cologne",
