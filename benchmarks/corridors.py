@@ -22,7 +22,7 @@ UNSEEN = {
     "mcclintock-north": ("tempe_citywide_am.csv", (51, 66, 525, 99)),
     "grand-northwest": ("us60_grand_ave_am.csv", (21, 46, 28, 26, 27, 31, 33, 34)),
 }
-# Most have a junction at or over capacity. The planner was mended on them, so they are not unseen.
+# Most have a junction at or near capacity. The planner was mended on them, so they are not unseen.
 BUSY = {
     "baseline-road": ("tempe_citywide_am.csv", (163, 165, 166, 168, 170)),
     "elliot": ("tempe_citywide_am.csv", (210, 213, 215, 216, 219)),
