@@ -11,8 +11,8 @@ from sim.wiring import Actuation
 
 NOTICED_AFTER_S = 3.0  # A presence zone that missed a vehicle finds it once it has stayed this long.
 FALSE_PULSE_S = (0.3, 0.6)  # its start and end, within the second after a vehicle has left
-# SUMO's loops miss a vehicle that enters from the side, and its call is lost. So over a stop-bar zone, where
-# the street has solid lines too, a driver changes lane only if the route needs it.
+# SUMO's loops miss a vehicle that enters from the side. So over a stop-bar zone, where the street has solid lines
+# too, a driver changes lane only if the route needs it. `Strays` finds those who still do.
 _NEEDED_CHANGES, _ANY_CHANGES = 0b0110_0000_0001, 0b0110_0101_0101
 
 Crossing = tuple[float, str, bool]  # when, which vehicle, and whether it enters
@@ -67,6 +67,35 @@ class Zone:
         return found
 
 
+class Strays:
+    """Vehicles that stand on a stop-bar zone, unseen by SUMO's loop. Each would wait with no call."""
+
+    def __init__(self, zones: Iterable[Zone]) -> None:
+        loops = libsumo.inductionloop
+        self._places = [
+            (zone, loops.getLaneID(zone.loop.id), loops.getPosition(zone.loop.id))
+            for zone in zones
+            if zone.loop.at_stop_bar
+        ]
+        self._found: dict[str, tuple[str, str]] = {}  # by loop: the vehicle and its lane
+
+    def on_zones(self, time_s: int, in_network: Container[str]) -> dict[str, str]:
+        """By loop. One is enough to keep a zone on."""
+        vehicle = libsumo.vehicle
+        self._found = {
+            loop_id: (name, lane)
+            for loop_id, (name, lane) in self._found.items()
+            if name in in_network and vehicle.getLaneID(name) == lane
+        }
+        for zone, lane, from_m in () if time_s % NOTICED_AFTER_S else self._places:
+            if zone.over or not libsumo.lane.getLastStepHaltingNumber(lane):
+                continue
+            name = libsumo.lane.getLastStepVehicleIDs(lane)[-1]
+            if vehicle.getLanePosition(name) > from_m and vehicle.getWaitingTime(name) > 1:
+                self._found[zone.loop.id] = name, lane
+        return {loop_id: name for loop_id, (name, _) in self._found.items()}
+
+
 class Detectors:
     def __init__(
         self, loops: Sequence[Loop], signals: Iterable[int], imperfections: Imperfections, seed: int
@@ -74,14 +103,19 @@ class Detectors:
         zones = (Zone(loop, imperfections, seed) for loop in loops)
         self._zones = [(zone.loop.id, zone.over, zone) for zone in zones if not zone.dead]
         self._signals = list(signals)
+        self._strays: Strays | None = None  # made once SUMO runs
 
     def step(self, start_s: int, time_s: int, in_network: Container[str]) -> dict[int, list[Actuation]]:
         """By signal, in time order. SUMO's clock read 0 at `start_s`."""
         found: dict[int, list[Actuation]] = {signal: [] for signal in self._signals}
         read, before_s = libsumo.inductionloop.getVehicleData, time_s - 1 - start_s
         empty_for_s = libsumo.inductionloop.getTimeSinceDetection  # much cheaper than a reading
+        self._strays = self._strays or Strays(zone for _, _, zone in self._zones)
+        strays = self._strays.on_zones(time_s, in_network)
         for loop_id, over, zone in self._zones:
             passing = read(loop_id) if over or empty_for_s(loop_id) <= 1.0 else ()
+            if loop_id in strays and all(each[0] != strays[loop_id] for each in passing):
+                passing = (*passing, (strays[loop_id], 0.0, float(before_s), -1.0, ""))
             crossings: list[Crossing] = []
             if passing or over:
                 staying = 0
