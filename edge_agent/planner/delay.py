@@ -85,7 +85,7 @@ class QueueModel:
         missed_s: Sequence[float] = (),
         walker_weight: float = USUAL_WEIGHT,
     ) -> None:
-        self.walker_weight = walker_weight
+        self.walker_weight, self.waiting_veh = walker_weight, waiting_veh
         seen = [outlook[row.group.id] for row in lanes]
         self.caught_veh_s = caught_price_veh_s(waiting_veh)
         self._free = sum(not row.yielding for row in lanes)

@@ -34,6 +34,10 @@ TRUSTED_S = 95.0  # a later barrier hardly touches the cost, and is put where it
 BEYOND_PRICE = 10.0  # of being out of step by more than the leeway, which minimum times can force
 GIVEN_BACK = 0.65  # of the waiting that running early seems to save
 USUAL_GAIN = 0.25  # the weight of a stage's latest length in its usual length
+# The queue model finds more capacity in any longer cycle. A street does not: in a long green, turn bays run dry or
+# overflow. So with no cycle to keep, one longer than this share of the agency's has a price, unless it is still short.
+LONG_CYCLE_SHARE, SHORT_CYCLE_S = 1.05, 100.0
+LONG_CYCLE_PRICE = 1.5  # for each second beyond, and each vehicle that usually waits
 
 
 class Rhythm(NamedTuple):
@@ -73,6 +77,7 @@ class ScheduleSearch:
         self._lanes = signal_lanes(signal)
         self._stages: list[Stage] = []
         self._table = 0
+        self._long_cycle_s = max(LONG_CYCLE_SHARE * signal.plan.cycle_s, SHORT_CYCLE_S)
         self._expected = {row.own_phase for row in self._lanes}
         self._expected.update(each.number for each in signal.phases if each.walk_s or each.recall != "none")
 
@@ -90,6 +95,7 @@ class ScheduleSearch:
         self._rotations = [Rotation(stages, first, count, self._lanes) for first in range(len(stages))]
         self._usual_s = [float(sum(plan.splits_s[number] for number in each[0])) for each in stages]
         self._stage, self._entered_s = stage, -np.inf
+        self._ended_s = np.full(len(stages), np.inf)  # when each stage last ended, or was skipped
         self._barriers_s = [now_s] + [np.inf] * (count - 1)
         rings = max(map(len, stages))
         self._extras_s, self._omits = np.zeros((2, rings), np.float32), np.zeros(rings, np.float32)
@@ -104,6 +110,7 @@ class ScheduleSearch:
                 self._usual_s[self._stage] += USUAL_GAIN * (
                     min(length_s, TRUSTED_S) - self._usual_s[self._stage]
                 )
+                self._ended_s[(self._stage + np.arange(steps)) % len(self._stages)] = now_s
             self._stage, self._entered_s = stage, now_s
             self._barriers_s = self._barriers_s[steps:] + [np.inf] * steps
             self._extras_s = np.array([self._extras_s[1] * (steps == 1), self._extras_s[1] * 0])
@@ -152,6 +159,8 @@ class ScheduleSearch:
             costs_veh_s += model.cut_queues_veh_s(flows, times.barriers_s[:, last_charged])
             if rhythm:
                 costs_veh_s += _out_of_step_veh_s(times.barriers_s[:, steps], due_s, rhythm)
+            else:
+                costs_veh_s += LONG_CYCLE_PRICE * model.waiting_veh * self._overlong_s(times, now_s)
             if terms.notice_s or terms.arrivals:
                 costs_veh_s += terms.costs_veh_s(rotation, outlook, times, flows)
             best = int(costs_veh_s.argmin())
@@ -175,6 +184,12 @@ class ScheduleSearch:
             flows.leaving_veh[:, best],
             (rotation, times, best),
         )
+
+    def _overlong_s(self, times: Times, now_s: float) -> Floats:
+        """For each schedule: by how much the cycle is too long, as a mean over the next end of each stage."""
+        due_s = np.roll(self._ended_s, -self._stage) + self._long_cycle_s - now_s
+        beyond_s: Floats = np.maximum(times.barriers_s[:, : len(due_s)] - due_s, 0).mean(axis=1)
+        return beyond_s
 
     def _variations(self, barriers_s: Floats, usual_s: list[float], needs_s: Floats, now_s: float) -> Choices:
         watch, self._table = self._watch, (self._table + 1) % TABLES
