@@ -83,18 +83,36 @@ def test_where_the_coordinator_prices_the_offset_dearly_the_arterial_keeps_to_it
     assert end_s(lambda _: rate_vps, scheme="in-step", offset_price=100) == pytest.approx(55, abs=3)
 
 
-def test_in_step_a_full_junction_does_not_leave_its_whole_overflow_on_the_arterial():
-    """The plan gives the arterial 55 s of the 62 s that it needs, and the side street 35 s for 30 s."""
-    street = arterial(3, left_vph=0, east_vph=2232, west_vph=0, side_vph=540)
-    junction = Junction(street, 2, scheme="in-step", max_greens_s={2: 90, 4: 70})
-    junction.arrivals_vps = {"EBT": lambda _: 0.62, "NBT": lambda _: 0.15}
-    queues_veh = junction.queues_veh = {"EBT": 40, "NBT": 20}
+def after_heavy_traffic(east_vps, side_vps, queues_veh, **order):
+    """800 s of even arrivals. In 100 s, the plan gives the arterial 55 s of green, and the side street 35 s."""
+    street = arterial(3, left_vph=0, east_vph=3600 * east_vps, west_vph=0, side_vph=3600 * side_vps)
+    junction = Junction(street, 2, **order)
+    junction.arrivals_vps = {"EBT": lambda _: east_vps, "NBT": lambda _: side_vps}
+    junction.queues_veh = queues_veh
     for _ in range(800):
         junction.live(1)
         for name, phase, sat_vps in (("EBT", 2, 1.0), ("NBT", 4, 0.5)):
             leaving_veh = sat_vps * bool(junction.controller.indications.green & phase_mask([phase]))
             queues_veh[name] = max(queues_veh[name] + junction.arrivals_vps[name](0) - leaving_veh, 0)
+    return junction
+
+
+def test_in_step_a_full_junction_does_not_leave_its_whole_overflow_on_the_arterial():
+    """The arterial needs 62 s, and the side street 30 s."""
+    order = {"scheme": "in-step", "max_greens_s": {2: 90, 4: 70}}
+    queues_veh = after_heavy_traffic(0.62, 0.15, {"EBT": 40, "NBT": 20}, **order).queues_veh
     assert queues_veh["EBT"] < 50 and queues_veh["NBT"] < 50
+
+
+@pytest.mark.parametrize(
+    ("east_vps", "side_vps", "queues_veh", "low_s", "high_s"),
+    [(0.76, 0.08, {"EBT": 5, "NBT": 3}, 95, 108), (0.62, 0.15, {"EBT": 40, "NBT": 20}, 125, 155)],
+)
+def test_with_no_cycle_to_keep_only_long_queues_are_worth_a_longer_one_than_the_agencys(
+    east_vps, side_vps, queues_veh, low_s, high_s
+):
+    ends_s = after_heavy_traffic(east_vps, side_vps, queues_veh, max_greens_s={2: 130, 4: 50}).ends_s(2)
+    assert low_s < (ends_s[-1] - ends_s[0]) / (len(ends_s) - 1) < high_s
 
 
 def test_without_early_ends_it_keeps_the_force_offs_of_the_plan():
