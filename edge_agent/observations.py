@@ -42,6 +42,7 @@ class Outlook(NamedTuple):
     # For through traffic: vehicles seen to be moving, by the second in which they would reach the stop line.
     unimpeded_veh: Sequence[float] = ()
     inside_veh: int = 0  # connected left turners from a shared lane, who wait beyond the stop line
+    past_zone_veh: float = 0.0  # of the queue, those between a set-back zone and the stop line
 
 
 class PhaseWishes(NamedTuple):

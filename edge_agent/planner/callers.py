@@ -54,6 +54,9 @@ class Callers:
             seen, number = outlook[row.group.id], row.own_phase
             if not number or row.right_on_red:
                 continue
+            if seen.past_zone_veh >= STILL_VEH:
+                # No detector calls for them. The agency set the zone back to spare the arrow, so gaps will do.
+                self._unheard.add((*row.yielding, number)[0])
             due_veh = max(seen.arrivals_veh[:AHEAD_S])
             if number in self._foreseen and max(seen.queue_veh, due_veh) >= STILL_VEH:
                 still.add(number)

@@ -7,7 +7,7 @@ For example, two cars pass a zone 12 m back in red, and it goes off: 2 wait, tho
 A third stops on the zone, which proves that both places ahead of it are taken.
 """
 
-from corridor.capacity import START_LOSS_S
+from corridor.capacity import SNEAKERS_VEH, START_LOSS_S
 from edge_agent.sensing.queue import GroupQueue
 
 
@@ -16,22 +16,23 @@ class AheadOfZone:
         self._queue = queue
         self._room_veh = queue.lanes * max(round(queue.line.setback_m / spacing_m), 1)
         self.vehicles = 0.0
+        self._permitted = False  # in the last second
 
     def step(self, now_s: float, greens: int) -> None:
         """After the lane group's own step."""
-        queue = self._queue
+        queue, permitted = self._queue, bool(greens & self._queue.permitted)
         if not queue.line.zones:
             self.vehicles = 0.0  # With the zone left out, the lane group's own queue holds them all.
+        elif queue.flowing:
+            # Those who pass the zone now are moving, and will cross the line even if the yellow begins.
+            started = now_s - queue.green_start_s > START_LOSS_S
+            self.vehicles = max(self.vehicles - queue.sat_flow_per_s * started, 0.0)
         elif queue.line.standing(now_s):
             self.vehicles = self._room_veh
         else:
-            left_veh = self.vehicles + queue.leaving_veh - self._capacity_veh(now_s, greens)
-            self.vehicles = min(max(left_veh, 0.0), self._room_veh)
+            gone_veh = queue.gap_capacity(now_s, permitted) if permitted or queue.right_on_red else 0.0
+            if queue.protected and self._permitted and not permitted:
+                gone_veh += SNEAKERS_VEH
+            self.vehicles = min(max(self.vehicles + queue.leaving_veh - gone_veh, 0.0), self._room_veh)
+        self._permitted = permitted
         queue.sums.queued_veh_s += self.vehicles
-
-    def _capacity_veh(self, now_s: float, greens: int) -> float:
-        queue = self._queue
-        if queue.flowing:
-            return queue.sat_flow_per_s * (now_s - queue.green_start_s > START_LOSS_S)
-        green = bool(greens & queue.permitted)
-        return queue.gap_capacity(now_s, green) if green or queue.right_on_red else 0.0

@@ -300,6 +300,7 @@ class TrafficEstimator:
             waiting_s,
             unimpeded(now_s) if unimpeded else (),
             self._tracker.waiting_inside(name, now_s) if queue in self._shared_lefts else 0,
+            self._ahead_veh(queue),
         )
 
     def standing_veh(self, horizon_s: int) -> dict[str, float]:

@@ -84,6 +84,7 @@ class Junction(Cabinet):
         super().__init__(structs.replace(signal, coordinated=False, phases=phases))
         self.unknown, self.unimpeded_s, self.waits_s, self.terms = set(), [], {}, NO_TERMS
         self.queues_veh, self.arrivals_vps, self.inside_veh, self.commands = {}, {}, {}, []
+        self.past_zone_veh = {}  # These stand where no detector calls for them.
         self.sight_s = math.inf  # Arrivals further ahead are not known.
         self.neighbours = Neighbours(corridor, signal_id)
         self.planner = GreenPlanner(signal, self.neighbours, self._limits)
@@ -104,6 +105,7 @@ class Junction(Cabinet):
                 valid=name not in self.unknown,
                 waiting_s=self.waits_s.get(name, 0.0),
                 inside_veh=self.inside_veh.get(name, 0),
+                past_zone_veh=self.past_zone_veh.get(name, 0.0),
             )
             for name, each in seen.items()
         }

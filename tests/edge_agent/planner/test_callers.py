@@ -1,6 +1,7 @@
 """Greens for vehicles that no detector has called for yet, and for left turns that wait for a gap."""
 
 import pytest
+from msgspec import structs
 
 from corridor.plan import phase_mask
 from edge_agent.planner.delay import QueueModel
@@ -116,3 +117,18 @@ def test_a_stage_is_not_lengthened_for_a_vehicle_that_is_still_on_its_way():
     junction.queues_veh, junction.arrivals_vps = {"EBT": 10}, {"NBT": lambda t: float(int(t) == due_s)}
     junction.live(30)
     assert junction.spans(phases["NBL"]) and not junction.spans(phases["NBT"])
+
+
+@pytest.mark.parametrize(
+    ("permitted", "past_zone_veh", "called"), [(True, 1.0, [8]), (False, 1.0, [3]), (True, 0.0, [])]
+)
+def test_a_lone_driver_past_a_set_back_zone_is_called_for_without_the_arrow_if_gaps_will_do(
+    permitted, past_zone_veh, called
+):
+    street = arterial(1, eight_phase=[1])
+    if permitted:
+        street = structs.replace(street, signals=(with_permitted_lefts(street.signal(1)),))
+    junction = Junction(street, 1)
+    junction.past_zone_veh = {"NBL": past_zone_veh}
+    junction.live(3)
+    assert junction.commands[-1].call & phase_mask([3, 4, 7, 8]) == phase_mask(called)

@@ -9,6 +9,7 @@ from edge_agent.replay.poller import EventPoller
 from edge_agent.sensing import TrafficEstimator
 from tests.support.arterial import arterial
 from tests.support.cabinet import MIDNIGHT_S
+from tests.support.junction import with_permitted_lefts
 
 RED, PERMITTED, ARROW = [4], [2, 6], [2, 5]
 
@@ -23,9 +24,11 @@ def set_back(street, setback_m):
     return structs.replace(street, signals=(structs.replace(signal, approaches=tuple(approaches)),))
 
 
-def left_queues_veh(pulses_s, greens_at, setback_m=12.2):
+def left_queues_veh(pulses_s, greens_at, setback_m=12.2, permitted=False):
     """By second, as the planner is told and as the coordinator is. Each pulse has a start and an end."""
     street = set_back(arterial(1, eight_phase=(1,)), setback_m)
+    if permitted:
+        street = structs.replace(street, signals=(with_permitted_lefts(street.signal(1)),))
     signal = street.signal(1)
     zone = next(group.detectors[0].channel for _, group in signal.lane_groups() if group.id == "EBL")
     estimator, poller = TrafficEstimator(street, 1), EventPoller(channels(signal), MIDNIGHT_S)
@@ -57,8 +60,18 @@ def test_a_car_that_stands_on_the_zone_proves_those_ahead_of_it(setback_m, least
     assert all(min(each) >= least_veh for each in queues[15:])
 
 
-def test_the_queue_lasts_while_cars_still_cross_the_zone_under_the_arrow():
+def test_cars_that_cross_the_zone_under_the_arrow_keep_it_no_longer_than_at_the_stop_line():
     pulses_s = [(5, 34), *((start_s, start_s + 1) for start_s in range(35, 47, 2))]
-    queues = left_queues_veh(pulses_s, lambda second: RED if second < 30 else ARROW)
-    assert all(planned >= 1 for planned, _ in queues[30:46])
-    assert queues[58] == (0, 0)
+    behind, at_line = (
+        left_queues_veh(pulses_s, lambda second: RED if second < 30 else ARROW, setback_m)
+        for setback_m in (12.2, 0.0)
+    )
+    assert behind[29][0] == pytest.approx(at_line[29][0] + 2)
+    assert behind[40:] == at_line[40:]
+    assert behind[58] == (0, 0)
+
+
+def test_cars_past_the_zone_turn_as_a_permitted_green_ends():
+    queues = left_queues_veh([(10, 12), (20, 22)], lambda s: PERMITTED if s == 40 else RED, permitted=True)
+    assert queues[39] == (2, 2)
+    assert queues[50][0] == pytest.approx(0.5)
