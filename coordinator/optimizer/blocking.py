@@ -47,6 +47,8 @@ def starved_veh(approach: Approach, group: LaneGroup, capacity_veh: Term) -> Num
         beside_vph = main.volume_vph / main.lanes
         share = BAY_STARVED * beside_vph / (beside_vph + group.volume_vph + 1e-6)
         return (capacity_veh - _bay_veh(group) * group.lanes).excess(2.0) * share
+    # Drivers who may turn from the lane as well as from the bay fill both.
+    bays = [each for each in bays if each.main_movement.turn not in {m.turn for m in main.movements}]
     if group is not main or main.lanes > 1 or not any(each.volume_vph for each in bays):
         return 0.0
     stored_veh, share = _turning(main, bays)

@@ -39,7 +39,8 @@ CAPACITY_DOUBT = 0.06
 TRIMMED_VARIANCE = 0.35  # what is left of the variance where the edge lends green from phase to phase
 # Permitted left turns
 OPPOSING_QUEUE = 0.44  # how much of the opposing queue's discharge is closed to them outright
-GAP_USE = 0.41  # of the HCM's rate through the gaps in the rest of the green
+GAP_USE = 0.41  # of the HCM's rate through the gaps in the rest of the green, against a heavy flow
+LIGHT_OPPOSING_VPS = 0.085  # well below this, they have all of that rate
 RANDOM_CROWDING = 1.13  # multiplies the opposing flow in that rate
 PLATOON_CROWDING = 0.74  # platoons leave longer gaps than a random stream does
 SNEAKERS_VEH = 0.25  # more that clear as each green ends
@@ -93,12 +94,12 @@ def group_service(
                 demand.sat_flow_vps * 3600 / group.sat_flow_vph, 1.0
             )  # A correction holds for gaps too.
             start_s = start_s.at_least(gaps[0], 2.0)
-            rate_vps = min(group.lanes * gaps[1] * GAP_USE * learned, sat_vps)
+            rate_vps = min(group.lanes * gaps[1] * learned, sat_vps)
             windows.append(Window(end_s, end_s + SNEAKER_WINDOW_S, SNEAKERS_VEH / SNEAKER_WINDOW_S))
             usual_veh, most_veh = usual_veh + SNEAKERS_VEH, most_veh + SNEAKERS_VEH
         length_s = (end_s - start_s).at_least(0.5, 2.0)
         if gaps and approach.major and len(group.served_by) == 1:
-            gap_scale = OPEN_ROAD_PER_S / (gaps[1] * GAP_USE)
+            gap_scale = OPEN_ROAD_PER_S / gaps[1]
         elif gaps:
             other_s = other_s + group.lanes / rate_vps - group.lanes / sat_vps  # the wait for a gap
         unused_s: Number = 0.0
@@ -176,7 +177,9 @@ def _gaps(
         other.from_node is not None and other is not approach for other in state.signal.approaches
     )
     crowding = PLATOON_CROWDING if platooned and approach.major else RANDOM_CROWDING
-    return clear_s, permitted_flow_vps(crowding * sum(demand.flow_vps for demand, _ in opposing))
+    opposing_vps = sum(demand.flow_vps for demand, _ in opposing)
+    use = GAP_USE + (1 - GAP_USE) * math.exp(-((opposing_vps / LIGHT_OPPOSING_VPS) ** 2))
+    return clear_s, use * permitted_flow_vps(crowding * opposing_vps)
 
 
 def _turns_on_red(

@@ -234,6 +234,17 @@ def test_a_permitted_left_turn_waits_for_the_opposing_traffic():
     assert found_s[0] < found_s[1] < found_s[2]
 
 
+def capacities_vph(corridor):
+    model, x = model_of(corridor)
+    return {key: 3600 * vps for key, vps in model.rating(x).capacities_vps.items()}
+
+
+def test_an_unopposed_left_turn_with_no_arrow_goes_at_the_hcm_follow_up_headway():
+    corridor = with_group(arterial(1, west_vph=0, side_recall="max"), "EBL", bay_length_m=300)
+    green_share, follow_up_s = 0.55, 2.5
+    assert capacities_vph(corridor)[1, "EBL"] == pytest.approx(green_share * 3600 / follow_up_s, rel=0.1)
+
+
 def test_a_left_turn_with_no_arrow_loses_where_the_red_takes_the_lull_in_the_opposing_platoons():
     model, x = model_of(arterial(2, west_vph=1700, side_vph=20, left_vph=40, side_recall="max"))
     found_s = []
@@ -263,6 +274,15 @@ def test_a_short_bay_delays_both_the_turn_and_the_lane_beside_it():
     short, long = (delays_s(with_group(corridor, "EBL", bay_length_m=length_m)) for length_m in (15, 200))
     assert short[1, "EBL"] > long[1, "EBL"] + 5 and short[1, "EBT"] > long[1, "EBT"] + 2
     assert short[1, "WBT"] == pytest.approx(long[1, "WBT"])
+
+
+def test_a_bay_starves_a_lone_lane_unless_its_drivers_may_turn_from_that_lane_too():
+    corridor = arterial(1, left_vph=200, side_recall="max")
+    short = with_group(corridor, "NBL", bay_length_m=15)
+    shared = with_group(short, "NBT", movement={"turn": "left"})
+    whole_vph = capacities_vph(with_group(corridor, "NBL", bay_length_m=300))[1, "NBT"]
+    assert capacities_vph(short)[1, "NBT"] < 0.7 * whole_vph
+    assert capacities_vph(shared)[1, "NBT"] == pytest.approx(whole_vph, rel=0.01)
 
 
 def test_a_standing_queue_and_an_offset_change_both_cost():
