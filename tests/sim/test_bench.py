@@ -25,9 +25,20 @@ def spec(minutes=6, corridor=PAIR, **changes):
     return RunSpec(scenario=Scenario(corridor=corridor, minutes=minutes, warmup_minutes=2), **changes)
 
 
+def out_of_step(pair):
+    """With the second signal half a cycle off, so that the coordinator has cause to send a plan."""
+    first, second = pair.signals
+    offset_s = (second.plan.offset_s + second.plan.cycle_s // 2) % second.plan.cycle_s
+    second = structs.replace(second, plan=structs.replace(second.plan, offset_s=offset_s))
+    return structs.replace(pair, signals=(first, second))
+
+
 @pytest.mark.parametrize("delivery", ["pattern", "phase-control"])
 def test_wire_and_memory_give_the_same_plans_and_traffic(delivery):
-    wire, memory = (run_apart(spec(delivery=delivery, transport=each)) for each in ("wire", "memory"))
+    wire, memory = (
+        run_apart(spec(corridor=out_of_step(PAIR), delivery=delivery, transport=each))
+        for each in ("wire", "memory")
+    )
     assert {each.signal for each in wire.control.plans} == {1, 2}
     assert (wire.control.plans, wire.traffic) == (memory.control.plans, memory.traffic)
     assert wire.control.counters["bsms"] == memory.control.counters["bsms"] > 1000

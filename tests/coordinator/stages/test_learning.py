@@ -77,7 +77,7 @@ def test_a_green_that_never_clears_corrects_its_capacity_and_gets_more_time():
     def delay_s(signal, group):
         return 100.0 if (signal.id, group.id) == (2, "NBL") else 0.8 * agency_s(street, signal, group)
 
-    Meter(street, delay_s, NBL2=3)
+    Meter(street, delay_s, NBL2=2)  # too few on any cycle over a minute
     assert street.run(1200)[2].timing.plan.splits_s[3] > usual_s
     assert demand(street, 2, "NBL").sat_flow_vps * 3600 < 0.85 * 1770
     assert demand(street, 2, "SBL").sat_flow_vps * 3600 == pytest.approx(1770)
