@@ -1,5 +1,6 @@
 """Calls that the planner places for traffic that no detector calls for, and what the detectors' own calls prove."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
 from edge_agent.observations import Outlook
@@ -20,6 +21,7 @@ class Callers:
         self._foreseen: set[int] = set()
         self._withdrawn: set[int] = set()  # The controller may still show these.
         self._for_turners: set[int] = set()  # so that a left turn's green can end
+        self._clearing: set[int] = set()  # arrows, for those who wait inside the junction
         self._shared_lefts = [
             (row.group.id, permitted, arrow)
             for row in lanes
@@ -35,15 +37,21 @@ class Callers:
         return self._unheard | self._foreseen | self._for_turners
 
     def clearing_arrows(self, look: Callable[[int], Mapping[str, Outlook]]) -> set[int]:
-        """Lagging arrows for those who wait inside the junction. Each call stands only as long as they do."""
-        watch = self._watch
-        return {
+        """Lagging arrows for those who wait inside the junction, from either side. Each call lasts until all have gone.
+
+        A queue in there creeps up, and a call that lapsed for that moment could miss the end of the green.
+        """
+        watch, names = self._watch, defaultdict[int, set[str]](set)
+        for name, permitted, arrow in self._shared_lefts:
+            if permitted in watch.green_since_s and watch.follows(permitted, arrow):
+                names[arrow].add(name)
+        self._clearing = {
             arrow
-            for name, permitted, arrow in self._shared_lefts
-            if permitted in watch.green_since_s
-            and watch.follows(permitted, arrow)
-            and look(1)[name].inside_veh >= INSIDE_VEH
+            for arrow, served in names.items()
+            if sum(look(1)[name].inside_veh for name in served)
+            >= (1 if arrow in self._clearing else INSIDE_VEH)
         }
+        return self._clearing
 
     def observe(self, outlook: Mapping[str, Outlook]) -> None:
         """A queue may stand behind a stop-bar zone that has failed, and a vehicle may be known before it gets there."""

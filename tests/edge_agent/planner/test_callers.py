@@ -35,14 +35,17 @@ def test_a_vehicle_that_is_seen_late_is_called_for_at_once(arrival_s):
     assert [each.call & phase_mask([4]) > 0 for each in junction.commands[-2:]] == [False, True]
 
 
-@pytest.mark.parametrize(("early_veh", "late_veh", "arrows"), [(3, 3, 1), (1, 1, 0), (3, 0, 0)])
+@pytest.mark.parametrize(
+    ("early_veh", "late_veh", "opposite_veh", "arrows"),
+    [(3, 3, 0, 1), (1, 1, 0, 0), (3, 0, 0, 0), (2, 1, 0, 1), (1, 1, 1, 1)],
+)
 def test_the_lagging_arrow_is_served_for_turners_who_are_still_inside_the_junction(
-    early_veh, late_veh, arrows
+    early_veh, late_veh, opposite_veh, arrows
 ):
     junction = Junction(with_shared_lefts(arterial(1)), 1)
     junction.inside_veh = {"EBT": early_veh}
     junction.live(5)
-    junction.inside_veh, junction.queues_veh = {"EBT": late_veh}, {"NBT": 8}
+    junction.inside_veh, junction.queues_veh = {"EBT": late_veh, "WBT": opposite_veh}, {"NBT": 8}
     junction.live(40)
     assert len(junction.spans(3)) == arrows and junction.controller.indications.green == phase_mask([4])
 
