@@ -54,10 +54,22 @@ class RedWaits:
             green = shown.green
             for lane in self._lanes.get(signal, ()):
                 if lane.head:
-                    if green & lane.greens or (lane.may_leave and lane_of(lane.head) != lane.id):
+                    if green & lane.greens:
                         self._end(lane, time_s)
+                    elif lane_of(lane.head) != lane.id:
+                        self._follow(lane, time_s)
                 elif not green & lane.greens and halting(lane.id):
                     lane.head, lane.since_s = libsumo.lane.getLastStepVehicleIDs(lane.id)[-1], time_s
+
+    def _follow(self, lane: _Lane, time_s: int) -> None:
+        """The first driver has left the lane. Where no gap allows that, the call stands while anyone still waits."""
+        if lane.may_leave:
+            self._end(lane, time_s)
+        elif libsumo.vehicle.getRoadID(lane.head) != libsumo.lane.getEdgeID(lane.id):
+            if behind := libsumo.lane.getLastStepVehicleIDs(lane.id):
+                lane.head = behind[-1]
+            else:
+                self._end(lane, time_s)
 
     def _end(self, lane: _Lane, time_s: int) -> None:
         lane.head = ""

@@ -7,6 +7,8 @@ departs at second d has its front at the stop line at second d + 1 + (335 - 5) /
 from statistics import fmean
 from xml.etree import ElementTree
 
+import libsumo
+import msgspec
 import pytest
 
 from corridor.plan import phase_mask
@@ -30,7 +32,7 @@ def drive(tmp_path, monkeypatch):
     options = (*simulation.SUMO_OPTIONS, "--tripinfo-output", str(tmp_path / "trips.xml"))
     monkeypatch.setattr(simulation, "SUMO_OPTIONS", options)
 
-    def run(trips, timeline, minutes=4, calls=(), warmup_minutes=0):
+    def run(trips, timeline, minutes=4, calls=(), warmup_minutes=0, corridor=PAIR):
         def scripted(_, streets):
             ways = {
                 (way.road.signal.id, way.road.approach.id, way.movement.turn): way for way in streets.ways
@@ -39,7 +41,9 @@ def drive(tmp_path, monkeypatch):
 
         monkeypatch.setattr(demand, "make_trips", scripted)
         monkeypatch.setattr(demand, "make_ped_calls", lambda _: list(calls))
-        scenario = Scenario(corridor=PAIR, conditions="ideal", minutes=minutes, warmup_minutes=warmup_minutes)
+        scenario = Scenario(
+            corridor=corridor, conditions="ideal", minutes=minutes, warmup_minutes=warmup_minutes
+        )
         traffic, shown = simulation.Traffic(scenario, tmp_path), RED
         for second in range(scenario.end_s - scenario.start_s):
             shown = timeline.get(second, shown)
@@ -62,6 +66,25 @@ def test_a_long_red_is_a_long_wait_and_a_long_passage(drive):
 
 def test_a_wait_begins_with_the_call_and_counts_even_if_it_never_ends(drive):
     assert drive([(180, THROUGH)], {}).longest_red_s == pytest.approx(240 - 180 - 22, abs=2)
+
+
+@pytest.mark.parametrize(("departs_s", "wait_s"), [((0,), 60 - 22), ((0, 3), 200 - 22)])
+def test_a_driver_who_slips_over_the_line_leaves_a_wait_only_to_those_behind(
+    drive, monkeypatch, departs_s, wait_s
+):
+    step = simulation.Traffic.step
+
+    def slipping(traffic, indications):
+        if libsumo.simulation.getTime() == 60:
+            libsumo.vehicle.setSpeedMode("0", 0b00111)  # It disregards the red.
+        return step(traffic, indications)
+
+    monkeypatch.setattr(simulation.Traffic, "step", slipping)
+    street = msgspec.to_builtins(PAIR)
+    street["signals"][0]["approaches"][0]["lane_groups"][0]["movements"][0]["permitted_phases"] = ()
+    arrow = {200: Indications(green=phase_mask([5]))}
+    result = drive([(at, LEFT) for at in departs_s], arrow, corridor=msgspec.convert(street, type(PAIR)))
+    assert result.longest_red_s == pytest.approx(wait_s, abs=4)
 
 
 def test_a_turn_that_finds_a_gap_stops_waiting_for_its_arrow(drive):
