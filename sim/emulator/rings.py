@@ -267,8 +267,7 @@ class Rings:
             if ring.state is not State.GREEN:
                 continue
             if self.timer and self.timer.coordinated & ring.bit:
-                while self.timer.position(now) >= self.timer.green_again(ring.phase, ring.force_off):
-                    ring.force_off += self.timer.cycle
+                self._run_on(ring, self.timer, now)
             if not (number or leaving):
                 self._rest(ring, now)
             elif not number:
@@ -283,6 +282,13 @@ class Rings:
                 ring.until = end
                 self._time_intervals(ring, now)
             self.wake = self.wake if greens else now + 1
+
+    def _run_on(self, ring: Ring, timer: CycleTimer, now: int) -> None:
+        """A coordinated green that rests into its next split begins it as if anew, with a walk if one is called."""
+        while timer.position(now) >= timer.green_again(ring.phase, ring.force_off):
+            ring.force_off += timer.cycle
+            if self.ped_calls & ring.bit and now >= ring.ped_until:
+                self._begin_walk(ring, now)
 
     def _back_up(self, calls: int) -> None:
         """With no call across the barrier, a ring that has nothing ahead may start its group again."""

@@ -53,6 +53,20 @@ def test_a_push_button_gets_walk_and_clearance():
     assert cabinet.last_green_s(4) == 24
 
 
+def test_a_call_that_cannot_be_served_yet_does_not_cost_a_pedestrian_a_second_cycle():
+    """NEMA TS 2 lets only a serviceable call stop a new walk. Phase 2's split is from second 52 to 91."""
+    cabinet = Cabinet(with_phases(EIGHT_PHASE, [2], walk_s=7, ped_clear_s=18))
+    cabinet.run(280)
+    cabinet.run(65, ped_calls=[2])  # too late to cross before the force-off
+    occupy(cabinet, 4)  # too late for this cycle
+    cabinet.run(5)
+    assert (cabinet.greens, cabinet.controller.indications.walk) == ([], 0)
+    cabinet.run(5)
+    assert cabinet.controller.indications.walk == phase_mask([2])
+    cabinet.run(40)
+    assert (cabinet.spans(2)[-1][1] - MIDNIGHT_S) % 100 == pytest.approx(52 + 39 - 5.5, abs=0.15)
+
+
 @pytest.mark.parametrize(("force_off", "green_s"), [("fixed", 40.5), ("floating", 25.5)])
 def test_only_a_fixed_force_off_hands_on_unused_time(force_off, green_s):
     cabinet = Cabinet(with_phases(EIGHT_PHASE, force_off=force_off))
