@@ -62,6 +62,7 @@ class Size(NamedTuple):
     first_seed: int = 1
 
 
+FULL_HOUR = Size(LADDER_SEEDS, minutes=None, warmup_minutes=15)
 corridor = functools.cache(load_benchmark)
 
 
@@ -176,11 +177,11 @@ def _harm_text(found):
 
 
 def headline():
-    return Runs(LADDER, Size(LADDER_SEEDS)).brief()
+    return Runs(LADDER, FULL_HOUR).brief()
 
 
 def ladder():
-    return Runs(LADDER, Size(LADDER_SEEDS)).whole()
+    return Runs(LADDER, FULL_HOUR).whole()
 
 
 def sources():
