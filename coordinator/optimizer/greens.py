@@ -9,6 +9,7 @@ cycle of four a pedestrian needs 26 s. Its mean green is 12.5 s, so the arterial
 with a standard deviation of 7.8 s.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -81,6 +82,18 @@ class _Rings:
     def _recall(self, phase: Phase) -> str:
         return "max" if self._state.signal.pretimed and not self._state.early_end else phase.recall
 
+    def _calls_per_s(self, phase: Phase) -> float:
+        return self._loads[phase.number].calls_per_s + phase.ped_calls_per_h / 3600 * bool(phase.walk_s)
+
+    def least_s(self, numbers: tuple[int, ...]) -> float:
+        """The minimum splits of these phases, each by the chance that it is called in a cycle like the present."""
+        cycle_s = self._state.timing.plan.cycle_s
+        return sum(
+            (each.min_green_s + each.clearance_s)
+            * (-math.expm1(-self._calls_per_s(each) * cycle_s) if self._recall(each) == "none" else 1.0)
+            for each in (self._phases[number] for number in numbers)
+        )
+
     def serve_all(self, numbers: tuple[int, ...], start: Time) -> Time:
         for number in numbers:
             start = self._serve(self._phases[number], start, self.force_offs_s[number])
@@ -97,9 +110,7 @@ class _Rings:
                 max(max_green_s, phase.min_green_s, phase.ped_time_s * phase.ped_recall), 1.0
             )
         held = self._recall(phase) == "max" and phase.number not in self._trimmed
-        calls_per_s = self._loads[phase.number].calls_per_s + phase.ped_calls_per_h / 3600 * bool(
-            phase.walk_s
-        )
+        calls_per_s = self._calls_per_s(phase)
         skipped = self._recall(phase) == "none" and calls_per_s * self._state.timing.plan.cycle_s < 8
         chance = 1 - (self._cycle_s * -(calls_per_s + 1e-6)).exp() if skipped else 1.0
         # A fixed force-off takes up the variance of the start; a floating one passes it on.
@@ -210,7 +221,10 @@ def expected_greens(
     for group in layout.groups[1:]:
         barrier = rings.cross_barrier({ring: rings.serve_all(ring, barrier) for ring in group})
     if len(layout.groups) > 1 and state.max_greens_s.keys() >= set(resting.values()):
-        longest_s = max(state.max_greens_s[number] for number in resting.values())
+        longest_s = max(
+            rings.least_s(ring[: ring.index(number)]) + state.max_greens_s[number]
+            for ring, number in resting.items()
+        )
         earliest_s = cycle_s - (layout.phases[layout.anchor_phase].clearance_s + longest_s)
         barrier = rings.wait_for_arterial(layout.groups[-1], barrier, earliest_s)
     barrier = barrier._replace(mean_s=barrier.mean_s - cycle_s)

@@ -62,7 +62,7 @@ def free_pattern(
     signal = structs.replace(filed, phases=phases, plan=plan)
     limits_s = {
         number: chosen_s.get(number) or min(green_s, scheduled.max_greens_s.get(number, green_s))
-        for number, green_s in maximum_greens_s(signal).items()
+        for number, green_s in maximum_greens_s(signal, filed.plan).items()
     }
     # A split of 0 would leave the phase's own maximum in force.
     floors_s = {number: max(phase.min_green_s, 1) for number, phase in database.phases.items()}

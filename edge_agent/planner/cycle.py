@@ -55,9 +55,19 @@ class CycleClock:
         stage = watch.stages[(watch.stage() + 1) % len(watch.stages)]
         if not any(self._anchor in ring for ring in stage):
             return False
-        longest_s = max(watch.max_greens_s[number] for ring in stage for number in ring)
+        longest_s = max(map(self._longest_s, stage))
         clearance_s = max(watch.phases[number].clearance_s for number in watch.green_since_s)
         return now_s + clearance_s + longest_s < self._yield_s
+
+    def _longest_s(self, ring: tuple[int, ...]) -> float:
+        """From the barrier until this ring's coordinated green reaches its maximum, after any arrows that are called.
+
+        One ring is enough, as the other's green waits for it at the barrier.
+        """
+        watch = self._watch
+        place = next(place for place, number in enumerate(ring) if number in self._lagging)
+        leading = (watch.phases[number] for number in ring[:place] if number in watch.called_since_s)
+        return sum(each.min_green_s + each.clearance_s for each in leading) + watch.max_greens_s[ring[place]]
 
     def barrier_s(self) -> float:
         """When the stage of the first coordinated phase is next due to end."""

@@ -219,6 +219,16 @@ def test_the_arterial_gets_a_quiet_side_streets_spare_time_only_up_to_its_maximu
     assert tight[1, "NBT"] < roomy[1, "NBT"]
 
 
+def test_arrows_before_the_arterials_green_do_not_count_against_its_maximum():
+    """The arterial's own green would be about 55 s, and its stage, with the arrows, about 68 s."""
+    corridor = arterial(1, eight_phase=(1,), side_vph=60, left_vph=100)
+    unbounded_s = delays_s(corridor)[1, "EBT"]
+    roomy_s, tight_s = (
+        delays_s(corridor, max_greens_s={2: max_s, 6: max_s})[1, "EBT"] for max_s in (62.0, 45.0)
+    )
+    assert roomy_s < 1.1 * unbounded_s < tight_s
+
+
 def test_a_right_turn_on_red_saves_more_where_the_cross_street_is_quiet():
     def saving_s(east_vph):
         corridor = arterial(1, east_vph=east_vph, side_recall="max")

@@ -83,3 +83,17 @@ def test_an_arrow_is_left_to_its_own_detector_for_the_last_of_its_queue(left_veh
     junction.live(230)
     start_s, _ = junction.spans(5)[-1]
     assert bool(junction.commands[round(start_s - MIDNIGHT_S) + 2].call & phase_mask([5])) == extended
+
+
+@pytest.mark.parametrize("left_veh", [0, 2])
+def test_a_quiet_side_street_is_kept_only_until_the_arterial_can_last_to_its_yield_point(left_veh):
+    """The arterial's maximum of 50 s counts only from the end of any arrow before it."""
+    maximums_s = {2: 50, 6: 50, 4: 60, 8: 60}
+    junction = Junction(arterial(1, eight_phase=(1,)), 1, scheme="plan", max_greens_s=maximums_s)
+    junction.queues_veh = {"NBT": 0.5, "EBL": left_veh, "EBT": 20, "WBT": 20}
+    junction.live(330)
+    phases, start_s = junction.signal.phase_table(), round(junction.spans(8)[-1][0] - MIDNIGHT_S) + 1
+    let_go_s = next(at for at in range(start_s, 330) if not junction.commands[at].call & phase_mask([8]))
+    arrow_s = (phases[5].min_green_s + phases[5].clearance_s) * bool(left_veh)
+    yield_s = phase_windows(junction.signal.plan, phases)[2].yellow_s
+    assert (yield_s - let_go_s) % 100 == pytest.approx(phases[8].clearance_s + arrow_s + 50, abs=1.5)

@@ -40,6 +40,35 @@ def test_the_maximum_greens_alone_keep_every_red_under_150_s(signal):
         assert greens_s[phase.number] >= (1 if phase.number in signal.major_phases() else 0.6) * agency_s
 
 
+def test_the_arterial_has_the_maximum_green_that_a_quiet_side_street_cannot_use():
+    def on_a_long_cycle(side_vph):
+        signal = arterial(1, eight_phase=(1,), side_vph=side_vph).signal(1)
+        splits_s = {n: split_s + 20 * (n % 2 == 0) for n, split_s in signal.plan.splits_s.items()}
+        return structs.replace(signal, plan=structs.replace(signal.plan, cycle_s=140, splits_s=splits_s))
+
+    quiet, busy = on_a_long_cycle(60), on_a_long_cycle(500)
+    assert maximum_greens_s(quiet)[2] >= maximum_greens_s(busy)[2] + 10
+    agency_s = quiet.plan.splits_s[4] - quiet.phase_table()[4].clearance_s
+    assert (
+        maximum_greens_s(quiet)[4] < agency_s == maximum_greens_s(with_phases(quiet, (4,), recall="max"))[4]
+    )
+
+
+def test_a_quiet_side_street_keeps_the_agencys_green_where_the_arterial_has_enough():
+    greens_s = maximum_greens_s(arterial(1, left_vph=0, side_vph=20).signal(1))
+    assert greens_s[4] == 35 and greens_s[2] > 100
+
+
+def test_a_count_does_not_limit_a_phase_that_the_plan_of_another_hour_gives_more_time():
+    signal = arterial(1, eight_phase=(1,), side_vph=60).signal(1)
+    splits_s = {
+        n: split_s + {2: -8, 6: -8, 4: 8, 8: 8}.get(n, 0) for n, split_s in signal.plan.splits_s.items()
+    }
+    evening = structs.replace(signal, plan=structs.replace(signal.plan, splits_s=splits_s))
+    agency_s = splits_s[4] - signal.phase_table()[4].clearance_s
+    assert maximum_greens_s(evening)[4] < agency_s < maximum_greens_s(evening, signal.plan)[4]
+
+
 def test_the_side_street_is_served_in_a_gap_before_the_arterial_would_reach_its_maximum():
     def first_end_s(max_s):
         junction = Junction(TWO_PHASE, 1, max_greens_s={2: max_s})
