@@ -11,9 +11,7 @@ WAIT_LIMIT_S = 147.0  # 150 s, less the time that a poll and a command take
 ROOM = 1.4  # a maximum's length against the agency's green
 ROOM_S = 4.0  # and in seconds, for short greens
 LEAST_SHARE = 0.6  # of the agency's green, where that is long only for the sake of a crossing
-ENOUGH_SHARE = (
-    0.9  # of the cycle: once the arterial can have this, the other phases keep more than that least
-)
+ENOUGH_SHARE = 0.9  # of the cycle: the arterial needs no more, so the other phases then keep theirs
 DEMAND_ROOM = 1.8  # against the counted volume, which may be old
 DEMAND_ROOM_S = 8.0  # and in seconds, for the start of the queue and for chance
 SAME_SPLIT_S = 2
