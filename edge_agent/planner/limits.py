@@ -71,8 +71,8 @@ def maximum_greens_s(signal: Signal, counted: Plan | None = None) -> dict[int, f
             value += _STEP
         return value
 
-    agency_s = max((signal.plan.splits_s[number] for number in major), default=signal.plan.cycle_s)
-    enough = ENOUGH_SHARE * signal.plan.cycle_s / agency_s
+    major_s = max((signal.plan.splits_s[number] for number in major), default=signal.plan.cycle_s)
+    enough = ENOUGH_SHARE * signal.plan.cycle_s / major_s
     others = raised(1.0, ROOM, lambda room: stretched(room, room, LEAST_SHARE))
     arterial = raised(others, enough, lambda room: stretched(others, room, LEAST_SHARE))
     share = raised(LEAST_SHARE, 1.0, lambda share: stretched(others, arterial, share))
