@@ -35,7 +35,7 @@ another corridor or a real street will be lower. Where most plans lie within a f
 short runs limits the correlation that any model can reach. The last column shows how much: it is the mean rank
 correlation between two seeds of the bench itself."""
 
-SEEDS, WARMUP_MINUTES, MINUTES = (1, 2, 3), 4, 14
+SEEDS, WARMUP_MINUTES, MINUTES = (1, 2, 3, 4, 5), 4, 14
 PLANS = 40
 PICKED_CYCLE_STEPS_S = (8, 20)  # besides its own choice, the optimizer is held to cycles this much longer
 COUNTED_VPH = 30
