@@ -157,6 +157,8 @@ class ApproachModel:
                 guess_veh *= 1 - self.connected_share
             own_veh = counted_veh * of_counted + guess_veh * of_guessed
             variance = own_veh * _GUESS_VARIANCE
+            if 0 < known_veh < 1:  # It may be bound for another lane group.
+                variance += known_veh * (1 - known_veh)
             if sure_veh:
                 variance += sure_veh * of_counted * (1 - of_counted + _COUNT_VARIANCE - _GUESS_VARIANCE)
             if quiet and queue.filling and not queue.early_veh(now_s):

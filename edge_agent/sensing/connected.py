@@ -26,7 +26,10 @@ _FREE_SHARE = 0.65  # of the link's speed; a slower vehicle is still speeding up
 _ACCELERATION_MPS2 = 2.0
 _SILENCE_S = 7.0
 _TURNED_OFF_S = 2.8  # A moving vehicle that has not been on the approach for this long is not expected.
+_AT_LINE_M = 0.1  # the least distance that the tracker reports before a crossing
 _FIRST_STOP_M = 1.0  # from the stop line to the first bumper
+_MOVED_UP_PLACES = 1.5  # more than the error of a position
+_SURE_ODDS = 0.8  # of being in a lane group
 _PARKED_GRACE_S = 12.0  # after the start wave should have reached it
 _NO_PROGRESS_S = 8.0
 _CORROBORATION_S = 150.0
@@ -41,7 +44,7 @@ class _Probe:
     __slots__ = (
         *("arrival_s", "counted_in", "distance_m", "group", "ignored", "loop_s", "marks", "odds", "place"),
         *("progress_m", "progress_s", "rank_veh", "settled", "speed_mps", "time_s", "top_mps", "waits_in"),
-        *("cruise_m", "cruise_s", "first_m", "first_s", "heard_s", "stopped_s"),
+        *("cruise_m", "cruise_s", "first_m", "first_s", "heard_s", "stopped_m", "stopped_s"),
     )
 
     def __init__(self, fix: VehicleFix, time_s: float) -> None:
@@ -50,7 +53,7 @@ class _Probe:
         self.speed_mps = self.top_mps = fix.speed_mps
         self.first_s, self.first_m = time_s, fix.distance_m
         self.cruise_s = self.cruise_m = 0.0  # covered at a steady speed
-        self.stopped_s = math.inf
+        self.stopped_s = self.stopped_m = math.inf  # when it first stopped, and where it last did
         self.odds: Sequence[float] = fix.group_odds
         self.arrival_s = math.inf  # when it would reach the stop line unhindered
         self.settled = False  # it has met the queue, so `arrival_s` stands
@@ -61,6 +64,11 @@ class _Probe:
         self.waits_in: GroupQueue | None = None
         self.rank_veh = math.nan  # where its stop puts it among the departures, until that has been used
         self.place = 0.0  # in its lane, if it stopped in red
+
+    def has_crossed(self, now_s: float) -> bool:
+        """By dead reckoning, since the fix that shows it comes a second or two later."""
+        covered_m = max(self.speed_mps * (now_s - self.time_s), _AT_LINE_M)
+        return self.speed_mps >= _STOPPED_MPS and self.distance_m <= covered_m
 
 
 class ConnectedVehicles:
@@ -106,8 +114,16 @@ class ConnectedVehicles:
             probe.progress_m, probe.progress_s, probe.ignored = distance_m, time_s, False
         if speed_mps >= _STOPPED_MPS:
             self._move(probe)
-        elif probe.waits_in is None and not probe.ignored:
+        elif not probe.ignored and (probe.waits_in is None or self._stands_elsewhere(probe)):
+            self._release(probe)
             self._stop(probe, now_s)
+
+    def _stands_elsewhere(self, probe: _Probe) -> bool:
+        """Whether this is a new stop: a green has left it behind, or it has crept from the through lane into a bay."""
+        index = self._likeliest(probe)
+        if self._model.groups[index] is not probe.waits_in and probe.odds[index] > _SURE_ODDS:
+            return True
+        return probe.stopped_m - probe.distance_m > _MOVED_UP_PLACES * self._model.spacing_m
 
     def _learn_turn(self, heading_deg: float, odds: Sequence[float]) -> None:
         """Count the turn that it made, in the likeliest lane group that has that turn."""
@@ -150,7 +166,7 @@ class ConnectedVehicles:
         middle_m = detector.setback_m + (detector.length_m - VEHICLE_LENGTH_M) / 2
         if not probe.distance_m > middle_m >= fix.distance_m or time_s - probe.time_s > 2.5:
             return
-        if model.loops.channels or probe.odds[model.groups.index(model.main)] > 0.8:
+        if model.loops.channels or probe.odds[model.groups.index(model.main)] > _SURE_ODDS:
             speed_mps = (probe.speed_mps + fix.speed_mps) / 2
             # Speed is known far better than position, so each of the two fixes gives its own answer.
             after_s = (middle_m - fix.distance_m) / speed_mps
@@ -172,7 +188,9 @@ class ConnectedVehicles:
             standing_in = model.main
         place = max(probe.distance_m - _FIRST_STOP_M, 0.0) / model.spacing_m + 1
         ahead_veh = self._ahead_veh(standing_in, place)
-        if standing_in.flowing and now_s - standing_in.green_start_s < probe.distance_m / START_WAVE_MPS + 2:
+        first = probe.stopped_s == math.inf
+        before_wave = now_s - standing_in.green_start_s < probe.distance_m / START_WAVE_MPS + 2
+        if standing_in.flowing and first and before_wave:
             rank_veh = standing_in.departed_before_green_veh + ahead_veh
         else:
             rank_veh = standing_in.departed_veh + ahead_veh
@@ -184,10 +202,10 @@ class ConnectedVehicles:
         probe.arrival_s = min(probe.arrival_s, probe.time_s + probe.distance_m / model.speed_mps)
         if probe.loop_s > 0:
             probe.loop_s = math.inf if probe.distance_m > model.loop_m else probe.loop_s
-        if not queue.flowing:
+        if first and not queue.flowing:
             self.ahead_veh += ahead_veh
             self.ahead_connected += queue.held
-        probe.waits_in = queue
+        probe.waits_in, probe.stopped_m = queue, probe.distance_m
         probe.stopped_s = min(probe.stopped_s, now_s)
         queue.hold(1)
         if standing_in is queue:
@@ -373,9 +391,13 @@ class ConnectedVehicles:
             if probe.speed_mps > _UNIMPEDED_MPS and not probe.ignored
         ]
 
-    def queued_veh(self, index: int) -> float:
-        """Those that have been counted into this group's queue, and have not yet crossed the stop line."""
-        return sum(probe.odds[index] for probe in self._probes.values() if probe.marks and not probe.ignored)
+    def queued_veh(self, index: int, now_s: float) -> float:
+        """Those that have been counted into this group's queue, and will not yet have crossed the stop line."""
+        return sum(
+            probe.odds[index]
+            for probe in self._probes.values()
+            if probe.marks and not probe.ignored and not probe.has_crossed(now_s)
+        )
 
     def behind_loops(self) -> int:
         """Connected vehicles that are in the queues, and have not reached the advance loops."""
