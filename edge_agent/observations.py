@@ -43,7 +43,6 @@ class Outlook(NamedTuple):
     unimpeded_veh: Sequence[float] = ()
     inside_veh: int = 0  # connected left turners from a shared lane, who wait beyond the stop line
     past_zone_veh: float = 0.0  # of the queue, those between a set-back zone and the stop line
-    margin_veh: float = 0.0  # of a moving queue, those that need no more green if the estimate is right
 
 
 class PhaseWishes(NamedTuple):

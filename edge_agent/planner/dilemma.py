@@ -14,8 +14,6 @@ ZONE_S = (2.2, 3.4, 6.2, 7.4)
 # The delay that is worth accepting to catch one vehicle fewer: this much, and some seconds for everyone who waits.
 # A fixed price would never move a yellow at a busy junction, and would keep a quiet one's side street waiting.
 CAUGHT_VEH_S, CAUGHT_WAIT_S = 80.0, 1.5
-# With no cycle to keep there are more yellows, and one that is timed blind catches its share of the traffic.
-UNPLACED_WEIGHT = 1.5
 SHIFT_S = 3  # how far a force-off of the plan may move, either way, to catch fewer
 SHIFT_VEH_S = 9.0  # for each second that it moves
 
@@ -30,20 +28,16 @@ def caught_price_veh_s(waiting_veh: float) -> float:
 
 
 def yellow_prices_veh_s(
-    lanes: Sequence[GroupService],
-    outlook: Mapping[str, Outlook],
-    arrivals_veh: Floats,
-    caught_veh_s: float,
-    unplaced_weight: float = 1.0,
+    lanes: Sequence[GroupService], outlook: Mapping[str, Outlook], arrivals_veh: Floats, caught_veh_s: float
 ) -> dict[int, Floats]:
     """For each phase with through traffic, the price of beginning its yellow in each coming second."""
     coming_veh: dict[int, Floats] = {}
     for row, expected_veh in zip(lanes, arrivals_veh, strict=True):
         if row.dilemma and row.own_phase:
             placed_veh = outlook[row.group.id].unimpeded_veh
-            series_veh = np.float32(unplaced_weight) * expected_veh
+            series_veh = expected_veh.copy()
             if near := len(placed_veh):  # Those that nothing has placed may be anywhere.
-                unplaced = max(1 - sum(placed_veh) / max(expected_veh[:near].sum(), 1e-3), 0.0)
+                unplaced = max(1 - sum(placed_veh) / max(series_veh[:near].sum(), 1e-3), 0.0)
                 series_veh[:near] = unplaced * series_veh[:near] + np.array(placed_veh)
             coming_veh[row.own_phase] = coming_veh.get(row.own_phase, np.float32(0)) + series_veh
     return {number: caught_veh_s * series_veh @ _IN_ZONE for number, series_veh in coming_veh.items()}

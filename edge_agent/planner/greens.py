@@ -12,7 +12,7 @@ from edge_agent.planner.callers import AHEAD_S, Callers
 from edge_agent.planner.crossings import USUAL_WEIGHT, CrossingGuard
 from edge_agent.planner.cycle import CycleClock
 from edge_agent.planner.delay import QueueModel
-from edge_agent.planner.dilemma import SHIFT_S, UNPLACED_WEIGHT, safest_now
+from edge_agent.planner.dilemma import SHIFT_S, safest_now
 from edge_agent.planner.gaps import GapWait
 from edge_agent.planner.harm import MovementGuard
 from edge_agent.planner.horizon import OUTLOOK_S
@@ -29,7 +29,6 @@ from protocols.messages import PlanOrder, TimedPlan
 MAX_GAP_S = 5.0  # after a longer break in polling, what was known of the rings is void
 LONGEST_BREAK_S = 30.0  # the rest of a longer one is taken for a step of the clock
 REPLAN_S = 6.0  # at the longest; sooner as a green nears its end, and when a call or a green changes
-REPLAN_S_PER_VEH = 1 / 3  # of those that usually wait; at a quiet junction one more can change the choice
 PLANNED_SHARE = 0.8  # of its planned green, that a phase may have however late the signal is
 LEFT_OVER_VEH = 0.7  # the least estimate that is taken for a vehicle
 LIFT_S = 2.0  # from a poll until a call is lifted, and the error of an estimated queue
@@ -165,7 +164,7 @@ class GreenPlanner:
         return now_s - max(min(self._watch.called_since_s.values(), default=now_s), self._began_s)
 
     def _look_ahead(self, order: PlanOrder, look: Lookout, endings: list[Ending], now_s: float) -> None:
-        if self._outdated(endings, now_s) or self._queue_went_early(look, endings, now_s):
+        if self._outdated(endings, now_s):
             self._replan(order, look, endings, now_s)
         elif self._schedule and not self._watch.called_since_s:
             # On a short approach, a vehicle could reach the line before the next plan called for it.
@@ -179,27 +178,6 @@ class GreenPlanner:
         if len(self.terms.arrivals) != self._weighed:
             return True
         return watch.called_since_s.keys() != calls and self._free_in_s(endings, now_s) < 1
-
-    def _queue_went_early(self, look: Lookout, endings: list[Ending], now_s: float) -> bool:
-        """With no cycle to keep, a green that could end is not left to run on for vehicles that were never there."""
-        schedule, greens = self._schedule, self._watch.green_since_s
-        if schedule is None or self._leeway.keeps_cycle or self._free_in_s(endings, now_s) >= 1:
-            return False
-        return any(
-            self._planned_on(look(1), at).queue_veh < min(planned_veh - 1, planned_veh / 2)
-            for at, planned_veh in enumerate(schedule.queues_at_veh(now_s))
-            if planned_veh > 1 and self._lanes[at].own_phase in greens
-        )
-
-    def _planned_on(self, outlook: Mapping[str, Outlook], at: int) -> Outlook:
-        """A moving queue keeps its margin on a fixed cycle, where a second saved is worth little.
-
-        So does one that is falling behind, where a driver who is left at the line has already waited long.
-        """
-        seen = outlook[self._lanes[at].group.id]
-        if not seen.margin_veh or self._leeway.keeps_cycle or self._guard.strains[at] >= 1:
-            return seen
-        return seen._replace(queue_veh=seen.queue_veh - seen.margin_veh)
 
     def _free_in_s(self, endings: list[Ending], now_s: float, *, surely: bool = False) -> float:
         """Until the controller would first let a green end, or notice of its end could be given."""
@@ -220,7 +198,6 @@ class GreenPlanner:
             self._replan_s += REPLAN_S - 1
             return
         weights = self._guard.weights(outlook, order, now_s)
-        outlook = {row.group.id: self._planned_on(outlook, at) for at, row in enumerate(self._lanes)}
         missed_s = self._gaps.missed_s(outlook, self._watch.green_since_s, now_s)
         if self._gaps.stranded(missed_s, weights):
             self._callers.call_next_stage()
@@ -234,7 +211,6 @@ class GreenPlanner:
             missed_s,
             # On a fixed cycle, no weight shortens the mean wait.
             USUAL_WEIGHT if self._leeway.keeps_cycle else self._crossings.weight,
-            1.0 if self._leeway.keeps_cycle else UNPLACED_WEIGHT,
         )
         plan, rhythm = order.timing.plan, None
         if self._leeway.keeps_cycle:
@@ -254,10 +230,7 @@ class GreenPlanner:
         notice_s = self.terms.notice_for_s
         decisions_s = (yellows_s[n] - notice_s(each.phases) for each in endings for n in each.phases)
         soonest_s = min(decisions_s, default=math.inf)
-        patience_s = soonest_s / 2
-        if not self._leeway.keeps_cycle:
-            patience_s = min(patience_s, REPLAN_S_PER_VEH * self._guard.waiting_veh)
-        wait_s = max(patience_s, min(self._free_in_s(endings, now_s) - 0.5, soonest_s), 1)
+        wait_s = max(soonest_s / 2, min(self._free_in_s(endings, now_s) - 0.5, soonest_s), 1)
         self._replan_s += min(wait_s, REPLAN_S) - 1
 
     def _why_end(self, ending: Ending, order: PlanOrder, look: Lookout, now_s: float) -> str:

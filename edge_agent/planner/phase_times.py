@@ -116,9 +116,7 @@ class PhaseTimes:
         self._walker_weight = model.walker_weight
         self._seen = [outlook[row.group.id] for row in rotation.lanes]
         self._arrived_veh = model.arrivals_veh.cumsum(axis=1)
-        prices_veh_s = yellow_prices_veh_s(
-            rotation.lanes, outlook, model.arrivals_veh, model.caught_veh_s, model.unplaced_weight
-        )
+        prices_veh_s = yellow_prices_veh_s(rotation.lanes, outlook, model.arrivals_veh, model.caught_veh_s)
         self._yellow_prices_veh_s = np.zeros((rotation.numbers.max() + 1, OUTLOOK_S), np.float32)
         for number in prices_veh_s.keys() & rotation.rows.keys():
             self._yellow_prices_veh_s[number] = prices_veh_s[number]

@@ -19,7 +19,7 @@ from corridor.model import Signal
 from corridor.plan import Plan
 from edge_agent.observations import Outlook
 from edge_agent.planner.delay import QueueModel
-from edge_agent.planner.horizon import DISCOUNT_S, EDGES_S, OUTLOOK_S, Floats
+from edge_agent.planner.horizon import DISCOUNT_S, OUTLOOK_S, Floats
 from edge_agent.planner.lane_groups import signal_lanes
 from edge_agent.planner.leeway import Leeway
 from edge_agent.planner.phase_times import Choices, PhaseTimes, Rotation, Times
@@ -60,12 +60,6 @@ class Schedule(NamedTuple):
     queue_veh: Floats
     leaving_veh: Floats
     chosen: tuple[Rotation, Times, int] | None = None  # the schedules that were last tried, and the best
-
-    def queues_at_veh(self, now_s: float) -> list[float]:
-        """What it expects in each lane group."""
-        step = int(EDGES_S[1:-1].searchsorted(now_s - self.time_s - 0.5))
-        queues_veh: list[float] = self.queue_veh[:, step].tolist()
-        return queues_veh
 
     def next_green_s(self, number: int) -> float | None:
         """When a phase that is not green will next turn green, if it is likely to."""

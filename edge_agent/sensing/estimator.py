@@ -283,13 +283,9 @@ class TrafficEstimator:
     ) -> Outlook:
         queue_veh, flow_per_s, unimpeded = queue.queue_veh, queue.flow_per_s, self._unimpeded.get(queue)
         name, index, unheard = model.approach.id, model.groups.index(queue), 1 - model.connected_share
-        margin_veh = 0.0
         if queue.flowing and not queue.cleared:
             # Departures are only modelled, but connected vehicles are seen.
             queue_veh = unheard * queue_veh + self._probes[name].queued_veh(index, now_s)
-            margin_veh = unheard * queue.crossing_veh(self._second)
-            if unimpeded:  # The tail of a through queue is in the dilemma zone, and mostly unseen there.
-                margin_veh *= model.connected_share
         queue_veh += self._ahead_veh(queue)
         waiting_s = queue_veh and min(self._second - queue.cleared_s, queue_veh / max(flow_per_s, 0.01))
         if (turner := self._turners.get(queue)) and turner.chance:
@@ -305,7 +301,6 @@ class TrafficEstimator:
             unimpeded(now_s) if unimpeded else (),
             self._tracker.waiting_inside(name, now_s) if queue in self._shared_lefts else 0,
             self._ahead_veh(queue),
-            margin_veh,
         )
 
     def standing_veh(self, horizon_s: int) -> dict[str, float]:

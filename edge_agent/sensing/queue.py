@@ -25,7 +25,6 @@ _NO_GAPS_PER_S = 0.5  # of opposing flow
 _JUDGED_S = 4  # after a green, when those that it served have gone
 _COUNTED_WEIGHT = 0.5  # of the detectors' departures, against the saturation flow
 _EARLY_S = 4.0  # A zone sees a vehicle up to this long before it is due at the line.
-_UNDER_WAY_S = 3.0  # into a green, from when one vehicle in each lane is crossing the line
 _SHORT_LANE_VEH = 1.5  # in an occupied lane at most, while the lane beside it is empty
 
 
@@ -145,10 +144,6 @@ class GroupQueue:
                 sums.stopped_veh += leaving_veh
             self._recent_per_s = self.recent_per_s(now_s) + leaving_veh / _RECENT_S
             self._recent_s = now_s
-
-    def crossing_veh(self, now_s: float) -> float:
-        """Those in a moving queue whose fronts are over the line. Each counts until its whole headway has passed."""
-        return min(self.lanes * min((now_s - self.green_start_s) / _UNDER_WAY_S, 1.0), self.queue_veh)
 
     def early_veh(self, now_s: float) -> float:
         """Those in the queue that a loop or their own messages have still to announce. They must not count twice."""

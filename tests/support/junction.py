@@ -85,7 +85,6 @@ class Junction(Cabinet):
         self.unknown, self.unimpeded_s, self.waits_s, self.terms = set(), [], {}, NO_TERMS
         self.queues_veh, self.arrivals_vps, self.inside_veh, self.commands = {}, {}, {}, []
         self.past_zone_veh = {}  # These stand where no detector calls for them.
-        self.margins_veh = {}
         self.sight_s = math.inf  # Arrivals further ahead are not known.
         self.neighbours = Neighbours(corridor, signal_id)
         self.planner = GreenPlanner(signal, self.neighbours, self._limits)
@@ -107,7 +106,6 @@ class Junction(Cabinet):
                 waiting_s=self.waits_s.get(name, 0.0),
                 inside_veh=self.inside_veh.get(name, 0),
                 past_zone_veh=self.past_zone_veh.get(name, 0.0),
-                margin_veh=min(self.margins_veh.get(name, 0.0), each.queue_veh),
             )
             for name, each in seen.items()
         }

@@ -12,11 +12,10 @@ from tests.support.junction import outlook
 SIGNAL = arterial(1).signal(1)
 
 
-def price_veh_s(flow_vps, ahead_s, unplaced_weight=1.0, placed_veh=()):
+def price_veh_s(flow_vps, ahead_s):
     lanes, seen = signal_lanes(SIGNAL), outlook(SIGNAL, OUTLOOK_S, (), {"EBT": lambda _: flow_vps})
-    seen["EBT"] = seen["EBT"]._replace(unimpeded_veh=placed_veh)
     arrivals_veh = np.array([seen[row.group.id].arrivals_veh for row in lanes], np.float32)
-    return yellow_prices_veh_s(lanes, seen, arrivals_veh, 80.0, unplaced_weight)[2][ahead_s]
+    return yellow_prices_veh_s(lanes, seen, arrivals_veh, 80.0)[2][ahead_s]
 
 
 def test_a_yellow_that_begins_now_catches_four_seconds_of_flow():
@@ -25,9 +24,3 @@ def test_a_yellow_that_begins_now_catches_four_seconds_of_flow():
 
 def test_putting_a_yellow_off_in_even_traffic_saves_no_more_than_putting_off_any_other_cost():
     assert price_veh_s(0.1, 40) == pytest.approx(price_veh_s(0.1, 0) * np.exp(-40 / DISCOUNT_S), rel=0.01)
-
-
-def test_the_weight_of_unplaced_vehicles_leaves_the_price_of_placed_ones_alone():
-    placed_veh = [float(second in (4, 9)) for second in range(12)]
-    assert price_veh_s(0.1, 0, 1.6) == pytest.approx(1.6 * price_veh_s(0.1, 0))
-    assert price_veh_s(0.1, 0, 1.6, placed_veh) == price_veh_s(0.1, 0, 1.0, placed_veh) == pytest.approx(80)

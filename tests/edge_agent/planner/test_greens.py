@@ -41,35 +41,6 @@ def test_a_green_that_is_needed_only_for_its_minimum_does_not_wait_for_the_next_
     assert end_s - start_s == pytest.approx(junction.signal.phase_table()[4].min_green_s)
 
 
-def side_green_s(queue_veh, margin_veh=0.0, gone_s=math.inf, **order):
-    """A side street's queue leaves at its saturation flow, or proves to have gone, while the arterial waits."""
-    junction = Junction(STREET, 2, **order)
-    junction.queues_veh = {"NBT": queue_veh}
-    while not junction.controller.indications.green & phase_mask([4]):
-        junction.live(1)
-    junction.margins_veh = {"NBT": margin_veh}
-    for second in range(45):
-        left_veh = max(queue_veh - max(second - 2.5, 0) / 2, 0) * (second < gone_s)
-        junction.queues_veh = {"NBT": left_veh, "EBT": 8}
-        junction.live(1)
-    start_s, end_s = junction.spans(4)[0]
-    return end_s - start_s
-
-
-def test_only_with_no_cycle_to_keep_is_a_green_shorter_by_its_queues_margin():
-    assert side_green_s(5) - side_green_s(5, 1.0) == pytest.approx(2, abs=1)
-    assert side_green_s(5, scheme="in-step") == side_green_s(5, 1.0, scheme="in-step")
-
-
-def test_a_queue_that_is_far_beyond_its_usual_delay_keeps_its_margin():
-    assert side_green_s(14) == side_green_s(14, 1.0)
-
-
-@pytest.mark.parametrize("gone_s", range(11, 16))
-def test_a_green_ends_at_once_when_its_queue_proves_shorter_than_was_thought(gone_s):
-    assert side_green_s(14, gone_s=gone_s) <= gone_s + 2  # a poll, and the command
-
-
 def test_a_call_does_not_wait_for_ever():
     assert 60 < end_s(lambda _: 1.0, major_weight=20) <= 150 - 5  # The clearance comes on top.
 

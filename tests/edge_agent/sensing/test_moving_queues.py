@@ -1,4 +1,4 @@
-"""Queues that move up, and what is left of them."""
+"""Queues that move up, and are measured again."""
 
 import pytest
 
@@ -17,7 +17,7 @@ SIGNAL = STREET.signal(1)
 EAST = SIGNAL.approaches[0]
 ZONES = {group.id: group.detectors[0].channel for _, group in SIGNAL.lane_groups()}
 BAY_M, THROUGH_M = (lane.right_m for lane in approach_lanes(EAST)[:2])
-SIDE_STREET, ARROW, THROUGH = 4, 5, 2
+SIDE_STREET, ARROW = 4, 5
 
 
 class Watch:
@@ -69,12 +69,3 @@ def test_a_vehicle_that_a_green_leaves_behind_says_how_many_are_still_ahead_of_i
         return [watch.step(SIDE_STREET, on, stop_m) for _ in range(8)][-1]["EBL"].queue_veh
 
     assert left_veh(38) > left_veh(16) + 1
-
-
-@pytest.mark.parametrize(("name", "green", "margin_veh"), [("EBL", ARROW, 1), ("EBT", THROUGH, 0)])
-def test_only_a_moving_queue_has_a_margin_and_unseen_through_traffic_has_none(name, green, margin_veh):
-    watch = Watch()
-    standing = [watch.step(SIDE_STREET, [name]) for _ in range(200)][-1][name]
-    moving = [watch.step(green, [name]) for _ in range(5)][-1][name]
-    assert standing.margin_veh == 0
-    assert moving.queue_veh > 1 and moving.margin_veh == margin_veh
