@@ -83,6 +83,16 @@ def test_a_connected_queue_has_gone_once_its_last_vehicle_has_crossed():
     assert seen.queue_veh == pytest.approx(0, abs=0.2)
 
 
+def test_a_connected_vehicle_leaves_the_queue_on_time_though_its_last_messages_are_lost():
+    watch = Watch()
+    for cars in zip(*map(stopping, (1, 8, 15)), strict=True):
+        watch.step(4, cars, ["EBT"] * (cars[0][0] < 15))
+    for second in (1, 2, 3):
+        seen = watch.step(2, [(stop_m - second**2, 2.0 * second) for stop_m in (1, 8, 15)], ["EBT"])
+    assert seen.queue_veh >= 0.9
+    assert [watch.step(2, [], ["EBT"]) for _ in range(2)][-1].queue_veh == pytest.approx(0, abs=0.2)
+
+
 def test_connected_turners_are_seen_to_wait_inside_the_junction():
     watch = Watch()
     for cars in zip(*(stopping(stop_m) for stop_m in (-12, -6)), strict=True):
