@@ -3,43 +3,23 @@
 import pytest
 
 from corridor.geometry import approach_lanes
-from corridor.plan import phase_mask
-from edge_agent.controller.polling import channels
-from edge_agent.replay.poller import EventPoller
-from edge_agent.sensing import TrafficEstimator
-from sim.roadside import Roadside, RoadsideOptions
-from sim.wiring import VehicleFix
+from sim.roadside import RoadsideOptions
 from tests.support.arterial import arterial
-from tests.support.cabinet import MIDNIGHT_S
+from tests.support.watching import WatchedSignal
 
 STREET = arterial(1, eight_phase=(1,))
-SIGNAL = STREET.signal(1)
-EAST = SIGNAL.approaches[0]
-ZONES = {group.id: group.detectors[0].channel for _, group in SIGNAL.lane_groups()}
-BAY_M, THROUGH_M = (lane.right_m for lane in approach_lanes(EAST)[:2])
+BAY_M, THROUGH_M = (lane.right_m for lane in approach_lanes(STREET.signal(1).approaches[0])[:2])
 SIDE_STREET, ARROW = 4, 5
 
 
-class Watch:
+class Watch(WatchedSignal):
     """An estimator that hears one eastbound vehicle at most."""
 
     def __init__(self):
-        self.estimator, self._now_s, self._on = TrafficEstimator(STREET, 1), MIDNIGHT_S, set()
-        self._poller = EventPoller(channels(SIGNAL), MIDNIGHT_S)
-        self._roadside = Roadside(STREET, 1, RoadsideOptions(position_error_m=0.0))
+        super().__init__(STREET, RoadsideOptions(position_error_m=0.0))
 
     def step(self, green, on, back_m=None, speed_mps=0.0, right_m=BAY_M):
-        self._now_s = now_s = self._now_s + 1
-        for name in self._on ^ set(on):
-            self._poller.actuate(now_s - 0.5, ZONES[name], name in on)
-        self._on, self._poller.greens = set(on), phase_mask([green])
-        line_m = SIGNAL.x_m - EAST.stop_line_m
-        fixes = [] if back_m is None else [VehicleFix(1, line_m - back_m - 2.5, -right_m, speed_mps, 90, 5)]
-        for datagram in self._roadside.step(now_s, fixes)[1]:
-            self.estimator.on_datagram(datagram, now_s)
-        self.estimator.on_sample(self._poller.poll(now_s))
-        self.estimator.advance(now_s)
-        return self.estimator.outlook(now_s, 1)
+        return self.second(green, on, [] if back_m is None else [(back_m, speed_mps)], right_m)
 
     def drive(self, green, on, from_m, to_m, speed_mps, right_m):
         """Up to a stop, where it stands for 8 s."""

@@ -2,51 +2,27 @@
 
 import pytest
 
-from corridor.plan import phase_mask
-from edge_agent.controller.polling import channels
-from edge_agent.replay.poller import EventPoller
-from edge_agent.sensing import TrafficEstimator
 from edge_agent.sensing.detectors import DetectorBank
 from edge_agent.sensing.queue import GroupQueue
-from sim.roadside import Roadside, RoadsideOptions
-from sim.wiring import VehicleFix
+from sim.roadside import RoadsideOptions
 from tests.support.arterial import arterial
-from tests.support.cabinet import MIDNIGHT_S
 from tests.support.junction import with_shared_lefts
+from tests.support.watching import WatchedSignal
 
 STREET = with_shared_lefts(arterial(1))
-SIGNAL = STREET.signal(1)
-EAST = SIGNAL.approaches[0]
-ZONES = {group.id: group.detectors[0].channel for _, group in SIGNAL.lane_groups()}
 
 
-class Watch:
+class Watch(WatchedSignal):
     """An estimator that has learned that every vehicle is connected."""
 
     def __init__(self):
-        self.estimator, self.second = TrafficEstimator(STREET, 1), 0
+        super().__init__(STREET, RoadsideOptions())
         self.estimator._penetration.restore(1.0)
-        self._poller = EventPoller(channels(SIGNAL), MIDNIGHT_S)
-        self._roadside, self._on = Roadside(STREET, 1, RoadsideOptions()), set()
         for back_m in range(280, -80, -15):
             self.step(2, [(back_m, 15.0)], first=99)
 
     def step(self, green, cars=(), on=(), first=1):
-        """`cars` are eastbound: each one's front is so far before the stop line, at such a speed."""
-        self.second += 1
-        now_s, line_m = MIDNIGHT_S + self.second, SIGNAL.x_m - EAST.stop_line_m
-        for name in self._on ^ set(on):
-            self._poller.actuate(now_s - 0.5, ZONES[name], name in on)
-        self._on, self._poller.greens = set(on), phase_mask([green])
-        fixes = [
-            VehicleFix(number, line_m - back_m - 2.5, -2.0, speed_mps, 90, 5)
-            for number, (back_m, speed_mps) in enumerate(cars, first)
-        ]
-        for datagram in self._roadside.step(now_s, fixes)[1]:
-            self.estimator.on_datagram(datagram, now_s)
-        self.estimator.on_sample(self._poller.poll(now_s))
-        self.estimator.advance(now_s)
-        return self.estimator.outlook(now_s, 1)["EBT"]
+        return self.second(green, on, cars, 2.0, first)["EBT"]
 
 
 def stopping(stop_m):
