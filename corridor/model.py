@@ -88,6 +88,11 @@ class LaneGroup(Record, frozen=True, kw_only=True, dict=True):
         return sum(movement.volume_vph for movement in self.movements)
 
     @cached_property
+    def through_share(self) -> float:
+        through_vph = sum(each.volume_vph for each in self.movements if each.turn == "through")
+        return through_vph / (self.volume_vph + 1e-6)
+
+    @cached_property
     def main_movement(self) -> Movement:
         """The movement whose signal the group's queue waits for: the through movement, else the heaviest."""
         return max(self.movements, key=lambda movement: (movement.turn == "through", movement.volume_vph))

@@ -24,17 +24,19 @@ FREE_GREEN_ROOM = 1.3  # a free phase can have this multiple of its mean need
 def agency_rating(problem: Problem) -> Rating[float]:
     delays_s: dict[GroupKey, float] = {}
     capacities_vps: dict[GroupKey, float] = {}
-    totals = [0.0] * (len(Rating._fields) - 2)
+    caught_per_h: dict[GroupKey, float] = {}
+    totals = [0.0] * (len(Rating._fields) - 3)
     for states in _runs(problem):
         part = Problem(signals=states, tuning=problem.tuning, live=False)
         model = DelayModel(part, [state.timing.plan.sequence for state in states])
-        more_delays_s, more_capacities_vps, *more = model.rating(
+        more_delays_s, more_capacities_vps, more_caught_per_h, *more = model.rating(
             model.variables([state.timing for state in states])
         )
         delays_s.update(more_delays_s)
         capacities_vps.update(more_capacities_vps)
+        caught_per_h.update(more_caught_per_h)
         totals = [total + each for total, each in zip(totals, more, strict=True)]
-    return Rating(delays_s, capacities_vps, *totals)
+    return Rating(delays_s, capacities_vps, caught_per_h, *totals)
 
 
 def _runs(problem: Problem) -> Iterator[tuple[SignalState, ...]]:

@@ -50,6 +50,7 @@ class Rating(NamedTuple, Generic[Amount]):
 
     delays_s: Mapping[GroupKey, Amount]  # per vehicle
     capacities_vps: Mapping[GroupKey, Amount]  # the most that can be served
+    caught_per_h: Mapping[GroupKey, Amount]  # the parts of `dilemmas_per_h`
     major_veh: Amount  # the mean number of vehicles being delayed on the arterial
     minor_veh: Amount
     peds_waiting: Amount

@@ -171,7 +171,7 @@ class Objective:
             swing = PLATOON_SWING / (cycle_s * flow_vps + 4).sqrt() if platooned else 0.0
             queuing = service.served_share * (1 - service.on_red_share)
             self._rows[link.signal, group.id] = len(self._groups)
-            ended = greens[group.served_by[-1]] if group.served_by and _through_share(group) else None
+            ended = greens[group.served_by[-1]] if group.served_by and group.through_share else None
             dilemma_at = place(ended.yellow.mean_s + DILEMMA_MIDDLE_S) if ended else 0
             shares_at = place(queuing), place(service.on_red_share), dilemma_at, place(swing)
             self._groups.append(
@@ -223,7 +223,9 @@ class Objective:
         delays_s: dict[GroupKey, Term] = {}
         streets_veh = {True: tape.term(0.0), False: tape.term(0.0)}
         capacities_vps: dict[GroupKey, Term] = {}
+        caught_per_h: dict[GroupKey, Term] = {}
         long_per_h = caught = tape.term(0.0)
+        hourly = (DILEMMA_LENGTH_S * BINS * 3600) / (tape.inputs[0] * tape.inputs[0])
         for link, members in zip(links, groups, strict=True):
             state, approach, cycle_s = (
                 self._problem.signals[link.signal],
@@ -243,7 +245,9 @@ class Objective:
                 if ended:
                     even_veh = tape.inputs[0] * (flow_vps / BINS)
                     caught_veh = caught_veh + (even_veh - caught_veh) * STRAY_SHARE
-                    caught += caught_veh * ended.yellows * (_through_share(group) * _dilemma_share(state))
+                    caught_veh = caught_veh * ended.yellows * (group.through_share * _dilemma_share(state))
+                    caught_per_h[state.signal.id, group.id] = caught_veh * hourly
+                    caught += caught_veh
                 capacities_vps[state.signal.id, group.id] = service.capacity_veh / cycle_s
                 stops_vps = stops_veh / tape.inputs[0]
                 regular_veh = (queue_veh + stops_vps * _stop_s(approach)) / service.served_share
@@ -266,7 +270,7 @@ class Objective:
                 long_per_h += _long_share(service, max(flow_vps, 1e-5), cycle_s) * (flow_vps * 3600)
         dilemmas_per_h = caught * (DILEMMA_LENGTH_S * BINS * 3600) / (tape.inputs[0] * tape.inputs[0])
         totals = streets_veh[True], streets_veh[False], self._peds_waiting, long_per_h, dilemmas_per_h
-        return Rating(delays_s, capacities_vps, *totals)
+        return Rating(delays_s, capacities_vps, caught_per_h, *totals)
 
     def _leading(self, link: Link) -> list[str]:
         """The approach's lane groups that have an arrow with another phase after it, before the barrier."""
@@ -297,12 +301,6 @@ def _ped_wait_s(phase: Phase, green: Green, cycle_s: Term) -> Term:
         walk_s = (green.yellow.mean_s - green.start.mean_s - phase.ped_clear_s).at_least(phase.walk_s, 1.0)
     closed_s = cycle_s - walk_s
     return closed_s * closed_s / cycle_s / 2
-
-
-def _through_share(group: LaneGroup) -> float:
-    return sum(each.volume_vph for each in group.movements if each.turn == "through") / (
-        group.volume_vph + 1e-6
-    )
 
 
 def _dilemma_share(state: SignalState) -> float:

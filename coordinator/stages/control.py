@@ -12,6 +12,7 @@ from coordinator.optimizer.search import Solution
 from coordinator.optimizer.tuning import Tuning
 from coordinator.stages.adoption import share_a_cycle
 from coordinator.stages.decisions import Decision, OperatorOrders, SignalDecision
+from coordinator.stages.dilemmas import IN_STEP_REASON, DilemmaGuard
 from coordinator.stages.flows import Demand
 from coordinator.stages.grouping import Grouping, summed
 from coordinator.stages.in_force import PlansInForce, running_plan
@@ -60,7 +61,7 @@ class CorridorControl:
         self._heard_s: dict[int, float] = {}
         self._plans = PlansInForce(corridor)
         self.groups = Grouping(corridor)
-        self.priority = StreetPriority(corridor)
+        self.priority, self._dilemmas = StreetPriority(corridor), DilemmaGuard()
         self._open: OpenStage | None = None
         self._next: tuple[Stage, float] | None = None
         self._serial = 0
@@ -77,10 +78,16 @@ class CorridorControl:
         self.orders = orders
 
     @property
-    def scheme(self) -> Scheme:
-        """The scheme in force: the operator's, else the tuning's. A fixed cycle puts free signals in step."""
+    def _ordered_scheme(self) -> Scheme:
+        """The operator's, else the tuning's. A fixed cycle puts free signals in step."""
         chosen = self.orders.scheme or self.tuning.chosen_scheme
         return "in-step" if chosen == "cycle-free" and self.orders.fixed_cycle_s is not None else chosen
+
+    @property
+    def scheme(self) -> Scheme:
+        """The scheme in force."""
+        ordered = self._ordered_scheme
+        return "in-step" if ordered == "cycle-free" and self._dilemmas.in_step else ordered
 
     def scheme_of(self, signal_id: int) -> Scheme:
         """The scheme that a signal runs, or in shadow would run. Its edge's delivery caps it."""
@@ -170,7 +177,10 @@ class CorridorControl:
             return [], None
         signals = tuple(decided[signal_id] for signal_id in self._signals if signal_id in decided)
         reason, before_s, after_s = summed(job.problems[: job.controlled], outcomes[: job.controlled])
-        return self._send(stage.call, signals, solved, now_s), Decision(
+        publications = self._send(stage.call, signals, solved, now_s)
+        if self.scheme != self._ordered_scheme:
+            reason += f"; {IN_STEP_REASON}"
+        return publications, Decision(
             corridor=self.corridor.id,
             serial=job.serial,
             time_s=now_s,
@@ -352,9 +362,7 @@ class CorridorControl:
         cycle_s = max(decision.after.plan.cycle_s for decision in signals)
         prices, agency_delays_s = edge_guidance(solved)
         if solved:
-            trimmed = {i for i in agency_delays_s if self._controlled(i) and self._edge_ends_greens()}
-            answers = {i: each for i, each in self._answers().items() if self.scheme_of(i) != "pattern"}
-            self.priority.observe({i: answers[i] for i in answers.keys() & trimmed}, agency_delays_s, now_s)
+            self._weigh(solved, agency_delays_s, now_s)
         favour = self.priority.favour(self.tuning.major_priority)
         major_weight = self.tuning.major_weight * favour * self.priority.factor()
         publications = []
@@ -378,11 +386,28 @@ class CorridorControl:
                 offset_price=prices.get(decision.signal),
                 agency_delays_s=agency_delays_s.get(decision.signal, {}),
                 group_weights=self.priority.group_weights(decision.signal),
+                dilemma_weight=1.0 if self.keeps_cycle() else self._dilemmas.weight,
             )
             if self._controlled(decision.signal):
                 self._plans.note_sent(order)
             publications.append(messages.encode(order))
         return publications
+
+    def _weigh(
+        self, solved: list[tuple[Problem, Solution]], delays_s: dict[int, dict[str, float]], now_s: float
+    ) -> None:
+        """Set what the edges have measured against the agency's plan, where they time their own greens."""
+        answers = {i: each for i, each in self._answers().items() if self.scheme_of(i) != "pattern"}
+        trimmed = {i for i in delays_s if i in answers and self._controlled(i) and self._edge_ends_greens()}
+        self.priority.observe({i: answers[i] for i in answers.keys() & trimmed}, delays_s, now_s)
+        free = {i for i in trimmed if self.statuses[i].mode == "adaptive" and not self.keeps_cycle()}
+        caught_per_h = {
+            key: per_h
+            for _, solution in reversed(solved)
+            for key, per_h in solution.agency.caught_per_h.items()
+            if key[0] in free
+        }
+        self._dilemmas.observe(answers, caught_per_h, now_s)
 
     def _heard(self, now_s: float) -> list[Signal]:
         return [s for s in self.corridor.signals if self.silence_s(s.id, now_s) <= SILENT_S]

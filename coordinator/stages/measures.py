@@ -17,6 +17,7 @@ class Tally(NamedTuple):
     delay_veh_s: float = 0.0  # from the edge's estimate of the queue
     timed_veh: float = 0.0  # connected vehicles, whose delay was timed
     timed_delay_veh_s: float = 0.0
+    caught_veh: float = 0.0  # in a dilemma zone, where the edge counts them
 
 
 class Tallies:
@@ -32,7 +33,7 @@ class Tallies:
             key, new = (forecast.signal, group.group), group.measured
             old, self._last[key] = self._last.get(key), new
             if old and old.since_s == new.since_s and old.until_s >= from_s:
-                tally = Tally(*(getattr(new, name) - getattr(old, name) for name in Tally._fields))
+                tally = Tally(*((getattr(new, n) or 0) - (getattr(old, n) or 0) for n in Tally._fields))
                 if tally.observed_s > 0 and min(tally) >= 0:
                     found[group.group] = tally
         return found

@@ -71,7 +71,8 @@ class QueueModel:
 
     `prices_s` is what a vehicle that leaves in each step will meet at the next signal. `waiting_veh` is the
     recent mean of all the queues, weighted. `strains` say how far each lane group is falling behind, from 0 to 1.
-    `missed_s` say for how long each has waited for a gap in vain. `walker_weight` is that of a push-button call.
+    `missed_s` say for how long each has waited for a gap in vain. `walker_weight` is that of a push-button call,
+    and `dilemma_weight` that of a driver who meets a yellow at speed.
     """
 
     def __init__(
@@ -84,10 +85,11 @@ class QueueModel:
         strains: Sequence[float] = (),
         missed_s: Sequence[float] = (),
         walker_weight: float = USUAL_WEIGHT,
+        dilemma_weight: float = 1.0,
     ) -> None:
         self.walker_weight, self.waiting_veh = walker_weight, waiting_veh
         seen = [outlook[row.group.id] for row in lanes]
-        self.caught_veh_s = caught_price_veh_s(waiting_veh)
+        self.caught_veh_s = dilemma_weight * caught_price_veh_s(waiting_veh)
         self._free = sum(not row.yielding for row in lanes)
         self._opposing = np.array(
             [

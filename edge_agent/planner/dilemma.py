@@ -7,6 +7,7 @@ import numpy as np
 from edge_agent.observations import Outlook
 from edge_agent.planner.horizon import DISCOUNT_S, OUTLOOK_S, Floats
 from edge_agent.planner.lane_groups import GroupService
+from edge_agent.sensing.unimpeded import coming_veh
 
 # The zone lies 2.5 to 5.5 s from the stop line. A yellow may begin up to a second after we decide on it, and a
 # vehicle's place is unsure by as much again. So its chance of being caught rises and falls between these times.
@@ -31,16 +32,12 @@ def yellow_prices_veh_s(
     lanes: Sequence[GroupService], outlook: Mapping[str, Outlook], arrivals_veh: Floats, caught_veh_s: float
 ) -> dict[int, Floats]:
     """For each phase with through traffic, the price of beginning its yellow in each coming second."""
-    coming_veh: dict[int, Floats] = {}
+    by_phase_veh: dict[int, Floats] = {}
     for row, expected_veh in zip(lanes, arrivals_veh, strict=True):
         if row.dilemma and row.own_phase:
-            placed_veh = outlook[row.group.id].unimpeded_veh
-            series_veh = expected_veh.copy()
-            if near := len(placed_veh):  # Those that nothing has placed may be anywhere.
-                unplaced = max(1 - sum(placed_veh) / max(series_veh[:near].sum(), 1e-3), 0.0)
-                series_veh[:near] = unplaced * series_veh[:near] + np.array(placed_veh)
-            coming_veh[row.own_phase] = coming_veh.get(row.own_phase, np.float32(0)) + series_veh
-    return {number: caught_veh_s * series_veh @ _IN_ZONE for number, series_veh in coming_veh.items()}
+            series_veh = coming_veh(expected_veh, outlook[row.group.id].unimpeded_veh)
+            by_phase_veh[row.own_phase] = by_phase_veh.get(row.own_phase, np.float32(0)) + series_veh
+    return {number: caught_veh_s * series_veh @ _IN_ZONE for number, series_veh in by_phase_veh.items()}
 
 
 def safest_now(

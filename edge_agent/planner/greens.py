@@ -211,6 +211,7 @@ class GreenPlanner:
             missed_s,
             # On a fixed cycle, no weight shortens the mean wait.
             USUAL_WEIGHT if self._leeway.keeps_cycle else self._crossings.weight,
+            order.dilemma_weight,
         )
         plan, rhythm = order.timing.plan, None
         if self._leeway.keeps_cycle:

@@ -29,6 +29,7 @@ _MATCH_DEG = 35
 _FIXES_TO_MATCH = 2
 _FIXES_TO_LOSE = 3
 _CROSSED_M = 2.0  # past the stop line; position error alone must not carry a standing car over it
+AT_LINE_M = 0.1  # the least distance that is reported before that
 _MOVING_MPS = 2.0
 _EXIT_M = 22.0  # beyond the far side of the junction's centre, a vehicle has made its turn
 _DEFAULT_LENGTH_M = 5.0
@@ -238,7 +239,7 @@ class Tracker:
         if track.fixes > _FIXES_TO_MATCH and track.back_m > 2 * speed_mps:
             distant = track.back_m > _FAR_M or (not speed_mps and track.back_m > 10)
             track.rest_s = _DISTANT_S if distant else _APPROACHING_S
-        self._report(track, line, track.back_m if track.crossed or track.back_m > 0.1 else 0.1, None)
+        self._report(track, line, track.back_m if track.crossed else max(track.back_m, AT_LINE_M), None)
 
     def _report(self, track: _Track, line: ApproachLine, distance_m: float, exit_deg: float | None) -> None:
         if exit_deg is not None or distance_m:

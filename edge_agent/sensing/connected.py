@@ -13,7 +13,7 @@ import numpy as np
 
 from corridor.capacity import START_LOSS_S
 from corridor.geometry import turn_deg
-from edge_agent.radio import VehicleFix
+from edge_agent.radio import AT_LINE_M, VehicleFix
 from edge_agent.sensing.approach import START_WAVE_MPS, ApproachModel
 from edge_agent.sensing.clock import MAX_OFFSET_S, ClockOffset, Passage
 from edge_agent.sensing.detectors import VEHICLE_LENGTH_M, Channel
@@ -26,7 +26,6 @@ _FREE_SHARE = 0.65  # of the link's speed; a slower vehicle is still speeding up
 _ACCELERATION_MPS2 = 2.0
 _SILENCE_S = 7.0
 _TURNED_OFF_S = 2.8  # A moving vehicle that has not been on the approach for this long is not expected.
-_AT_LINE_M = 0.1  # the least distance that the tracker reports before a crossing
 _FIRST_STOP_M = 1.0  # from the stop line to the first bumper
 _MOVED_UP_PLACES = 1.5  # more than the error of a position
 _SURE_ODDS = 0.8  # of being in a lane group
@@ -67,7 +66,7 @@ class _Probe:
 
     def has_crossed(self, now_s: float) -> bool:
         """By dead reckoning, since the fix that shows it comes a second or two later."""
-        covered_m = max(self.speed_mps * (now_s - self.time_s), _AT_LINE_M)
+        covered_m = max(self.speed_mps * (now_s - self.time_s), AT_LINE_M)
         return self.speed_mps >= _STOPPED_MPS and self.distance_m <= covered_m
 
 

@@ -29,7 +29,7 @@ from edge_agent.sensing.penetration import Penetration
 from edge_agent.sensing.queue import GroupQueue
 from edge_agent.sensing.settings import SensingSettings
 from edge_agent.sensing.turners import waiting_turner
-from edge_agent.sensing.unimpeded import unimpeded_veh
+from edge_agent.sensing.unimpeded import HORIZON_S, IN_ZONE, coming_veh, unimpeded_veh
 from edge_agent.sensing.upstream import UpstreamFeed
 from protocols.messages import Discharge, GroupForecast, SensingHealth
 from protocols.messages.forecast import Measured
@@ -179,6 +179,8 @@ class TrafficEstimator:
             ahead.step(second, greens)
         self._bank.active = 0
         self._outflow.step()
+        if greens & ~self._shown[0]:
+            self._count_caught(greens, self._shown[0])
         if len(self._own_nodes) > 1 and second % REPORT_INTERVAL_S == 0:
             for node, recent in self._outflow.recent.items():
                 for feed in self._feeds.get((self._signal.id, node), ()):
@@ -190,6 +192,14 @@ class TrafficEstimator:
             self._review(second - self._reviewed_s)
         if closing:
             self._close_cycle(cycle_s)
+
+    def _count_caught(self, greens: int, later_greens: int) -> None:
+        """Add up the through vehicles that the yellows now beginning are likely to catch in a dilemma zone."""
+        for (_, queue), row in zip(self._groups, self._arrivals.rows(self._second, HORIZON_S), strict=True):
+            served = phase_mask(queue.group.served_by)
+            if greens & served and not later_greens & served and (placed := self._unimpeded.get(queue)):
+                caught_veh = queue.group.through_share * coming_veh(row, placed(self._second))[IN_ZONE].sum()
+                queue.sums.caught_veh = (queue.sums.caught_veh or 0.0) + float(caught_veh)
 
     def _review(self, elapsed_s: int) -> None:
         """Check the sources."""

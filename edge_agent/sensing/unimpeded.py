@@ -3,10 +3,13 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from edge_agent.sensing.approach import ApproachModel
 from edge_agent.sensing.connected import ConnectedVehicles
 
 HORIZON_S = 12
+IN_ZONE = slice(2, 5)  # 2.5 to 5.5 s from the line when the yellow began, half a poll before it was seen
 _NONE = (0.0,) * HORIZON_S
 
 
@@ -29,3 +32,12 @@ def unimpeded_veh(
             vehicles[int(second)] += odds * (1 - late)
             vehicles[int(second) + 1] += odds * late
     return vehicles[:HORIZON_S]
+
+
+def coming_veh(arrivals_veh: Sequence[float] | np.ndarray, placed_veh: Sequence[float]) -> np.ndarray:
+    """A group's arrivals, with those that are placed at their own speed. The rest may be anywhere."""
+    series_veh = np.array(arrivals_veh, np.float32)
+    if near := len(placed_veh):
+        unplaced = max(1 - sum(placed_veh) / max(series_veh[:near].sum(), 1e-3), 0.0)
+        series_veh[:near] = unplaced * series_veh[:near] + np.array(placed_veh)
+    return series_veh

@@ -34,6 +34,8 @@ class Measured(Part, frozen=True, kw_only=True):
     delay_veh_s: Total = 0.0  # control delay, from the estimated queue
     timed_veh: Serial = 0  # connected vehicles that were timed along the approach
     timed_delay_veh_s: Total = 0.0  # their control delay: a small sample, but free of the queue model
+    # Through vehicles that are estimated to have been in a dilemma zone as a green ended. None: not counted.
+    caught_veh: Total | None = None
 
 
 class GroupForecast(Part, frozen=True, kw_only=True):

@@ -53,6 +53,8 @@ class PlanOrder(Part, frozen=True, kw_only=True):
     agency_delays_s: Annotated[dict[Name, Amount], Meta(max_length=128)] = {}
     # By lane group: what multiplies its street's weight, where that is not 1.
     group_weights: Annotated[dict[Name, Annotated[float, Meta(ge=1, le=10)]], Meta(max_length=128)] = {}
+    # What multiplies the planner's price of catching a driver in a dilemma zone.
+    dilemma_weight: Annotated[float, Meta(ge=1, le=10)] = 1.0
 
     @property
     def chosen_scheme(self) -> Scheme:

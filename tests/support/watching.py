@@ -32,3 +32,6 @@ class WatchedSignal:
         self.estimator.on_sample(self._poller.poll(now_s))
         self.estimator.advance(now_s)
         return self.estimator.outlook(now_s, 1)
+
+    def forecast(self):
+        return self.estimator.forecast(self._now_s, {}, 1)

@@ -110,6 +110,16 @@ def test_the_yellow_waits_for_a_driver_who_is_seen_in_the_dilemma_zone(speed_mps
     assert (2.5 <= arrival_s - junction.ends_s(2)[0] <= 5.5) != seen
 
 
+def test_with_more_weight_on_dilemma_zones_the_yellow_waits_for_a_light_platoon_to_pass():
+    def end_s(weight):
+        junction = Junction(TWO_PHASE, 1, dilemma_weight=weight)
+        junction.queues_veh, junction.arrivals_vps = {"NBT": 6}, {"EBT": lambda time_s: 0.15 * (time_s < 24)}
+        junction.live(60)
+        return junction.ends_s(2)[0]
+
+    assert end_s(1) < 15 < 20 < end_s(4) < 26
+
+
 @pytest.mark.parametrize(("display", "apart"), [("circular", False), ("flashing-arrow", True)])
 def test_where_the_agency_ends_both_through_greens_together_so_does_the_planner(display, apart):
     signal = with_permitted_lefts(EIGHT_PHASE.signal(1), display)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from edge_agent.sensing import TrafficEstimator
 from edge_agent.sensing.detectors import DetectorBank
 from edge_agent.sensing.queue import GroupQueue
 from sim.roadside import RoadsideOptions
@@ -76,3 +77,33 @@ def test_connected_turners_are_seen_to_wait_inside_the_junction():
     assert seen.inside_veh == 2
     leaving = [watch.step(2, [(-12 - 3 * second, 3.0), (-6 - 3 * second, 3.0)]) for second in (1, 2, 3)]
     assert leaving[-1].inside_veh == 0
+
+
+def caught_veh(ahead_s):
+    """By lane group, after one yellow that begins this long before a vehicle would reach the stop line."""
+    watch = Watch()
+    for _ in range(40):
+        watch.step(2)
+    for second in range(-10, 12):
+        watch.step(2 if second <= 0 else 4, [(15 * (ahead_s - second), 15.0)])
+    return {each.group: each.measured.caught_veh for each in watch.forecast()}
+
+
+def test_a_vehicle_counts_as_caught_only_if_its_yellow_finds_it_in_the_dilemma_zone():
+    near, within, far = (caught_veh(ahead_s)["EBT"] for ahead_s in (0.5, 4, 8))
+    assert within > 0.9 + max(near, far) and near == pytest.approx(far, abs=0.3)
+
+
+def test_none_are_counted_in_a_turning_lane_or_before_a_green_has_ended():
+    counts = caught_veh(4)
+    assert counts["NBL"] is None and counts["NBT"] is None
+
+
+def test_a_vehicle_that_may_be_bound_for_either_lane_group_leaves_each_queue_in_doubt():
+    def variance(connected):
+        model = TrafficEstimator(arterial(1), 1)._models[0]
+        model.restart(0)
+        model.step(1, 0, 0, -1, 0, connected)
+        return model.groups[1].variance
+
+    assert variance([0.4, 0.6]) == pytest.approx(variance([0.0, 1.0]) + 0.6 * 0.4, abs=0.02)
