@@ -35,9 +35,17 @@ def unimpeded_veh(
 
 
 def coming_veh(arrivals_veh: Sequence[float] | np.ndarray, placed_veh: Sequence[float]) -> np.ndarray:
-    """A group's arrivals, with those that are placed at their own speed. The rest may be anywhere."""
+    """A group's arrivals, with those that are placed at their own speed. The rest may be anywhere.
+
+    A placed vehicle is among the arrivals already, and must not count twice. It is taken out of the peaks within a
+    second of its place. What those lack is taken evenly from the rest.
+    """
     series_veh = np.array(arrivals_veh, np.float32)
-    if near := len(placed_veh):
-        unplaced = max(1 - sum(placed_veh) / max(series_veh[:near].sum(), 1e-3), 0.0)
-        series_veh[:near] = unplaced * series_veh[:near] + np.array(placed_veh)
+    if total_veh := sum(placed_veh):
+        near_veh = series_veh[: len(placed_veh)]
+        peaks = near_veh * np.minimum(near_veh, np.convolve(placed_veh, (1, 1, 1), "same"))
+        own_veh = np.minimum(peaks * (total_veh / max(peaks.sum(), 1e-6)), near_veh)
+        near_veh -= own_veh
+        near_veh *= max(1 - (total_veh - own_veh.sum()) / max(near_veh.sum(), 1e-3), 0.0)
+        near_veh += placed_veh
     return series_veh
