@@ -5,13 +5,14 @@ itself. A signal that the agency runs free is rated on the cycle that its traffi
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from msgspec import structs
 
 from coordinator.optimizer.calls import phase_loads
 from coordinator.optimizer.graph import is_one_street, link_flows_vph
-from coordinator.optimizer.harm import GroupKey, Rating
+from coordinator.optimizer.harm import Rating
 from coordinator.optimizer.model import DelayModel
 from coordinator.optimizer.problem import Problem, SignalState
 from corridor.plan import Plan
@@ -22,21 +23,19 @@ FREE_GREEN_ROOM = 1.3  # a free phase can have this multiple of its mean need
 
 
 def agency_rating(problem: Problem) -> Rating[float]:
-    delays_s: dict[GroupKey, float] = {}
-    capacities_vps: dict[GroupKey, float] = {}
-    caught_per_h: dict[GroupKey, float] = {}
-    totals = [0.0] * (len(Rating._fields) - 3)
+    ratings = []
     for states in _runs(problem):
         part = Problem(signals=states, tuning=problem.tuning, live=False)
         model = DelayModel(part, [state.timing.plan.sequence for state in states])
-        more_delays_s, more_capacities_vps, more_caught_per_h, *more = model.rating(
-            model.variables([state.timing for state in states])
-        )
-        delays_s.update(more_delays_s)
-        capacities_vps.update(more_capacities_vps)
-        caught_per_h.update(more_caught_per_h)
-        totals = [total + each for total, each in zip(totals, more, strict=True)]
-    return Rating(delays_s, capacities_vps, caught_per_h, *totals)
+        ratings.append(model.rating(model.variables([state.timing for state in states])))
+    return Rating._make(_joined(parts) for parts in zip(*ratings, strict=True))
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    """One field of several ratings: their lane groups together, or the sum of their totals."""
+    if isinstance(parts[0], Mapping):
+        return {key: value for part in parts for key, value in part.items()}
+    return sum(parts)
 
 
 def _runs(problem: Problem) -> Iterator[tuple[SignalState, ...]]:

@@ -50,6 +50,7 @@ class Rating(NamedTuple, Generic[Amount]):
 
     delays_s: Mapping[GroupKey, Amount]  # per vehicle
     capacities_vps: Mapping[GroupKey, Amount]  # the most that can be served
+    green_shares: Mapping[GroupKey, Amount]  # of the time; each capacity is for this much effective green
     caught_per_h: Mapping[GroupKey, Amount]  # the parts of `dilemmas_per_h`
     major_veh: Amount  # the mean number of vehicles being delayed on the arterial
     minor_veh: Amount

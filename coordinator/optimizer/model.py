@@ -124,10 +124,12 @@ class DelayModel:
 
     def rating(self, x: Floats) -> Rating[float]:
         self.delay_s(x)
-        values, (delays_s, capacities_vps, caught_per_h, *totals) = self.program.values, self.objective.rating
+        values = self.program.values
+        delays_s, capacities_vps, green_shares, caught_per_h, *totals = self.objective.rating
         return Rating(
             {key: term.value(values) for key, term in delays_s.items()},
             {key: term.value(values) for key, term in capacities_vps.items()},
+            {key: term.value(values) for key, term in green_shares.items()},
             {key: term.value(values) for key, term in caught_per_h.items()},
             *(term.value(values) for term in totals),
         )

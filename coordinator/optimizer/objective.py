@@ -223,6 +223,7 @@ class Objective:
         delays_s: dict[GroupKey, Term] = {}
         streets_veh = {True: tape.term(0.0), False: tape.term(0.0)}
         capacities_vps: dict[GroupKey, Term] = {}
+        green_shares: dict[GroupKey, Term] = {}
         caught_per_h: dict[GroupKey, Term] = {}
         long_per_h = caught = tape.term(0.0)
         hourly = (DILEMMA_LENGTH_S * BINS * 3600) / (tape.inputs[0] * tape.inputs[0])
@@ -249,6 +250,7 @@ class Objective:
                     caught_per_h[state.signal.id, group.id] = caught_veh * hourly
                     caught += caught_veh
                 capacities_vps[state.signal.id, group.id] = service.capacity_veh / cycle_s
+                green_shares[state.signal.id, group.id] = service.green_s / cycle_s
                 stops_vps = stops_veh / tape.inputs[0]
                 regular_veh = (queue_veh + stops_vps * _stop_s(approach)) / service.served_share
                 running_s = _following_s(approach, flow_vps / demand.sat_flow_vps)
@@ -270,7 +272,7 @@ class Objective:
                 long_per_h += _long_share(service, max(flow_vps, 1e-5), cycle_s) * (flow_vps * 3600)
         dilemmas_per_h = caught * (DILEMMA_LENGTH_S * BINS * 3600) / (tape.inputs[0] * tape.inputs[0])
         totals = streets_veh[True], streets_veh[False], self._peds_waiting, long_per_h, dilemmas_per_h
-        return Rating(delays_s, capacities_vps, caught_per_h, *totals)
+        return Rating(delays_s, capacities_vps, green_shares, caught_per_h, *totals)
 
     def _leading(self, link: Link) -> list[str]:
         """The approach's lane groups that have an arrow with another phase after it, before the barrier."""

@@ -26,6 +26,7 @@ from corridor.plan import may_run_together
 
 START_LOSS_S = 0.17  # a green's capacity begins this long after it does
 END_GAIN_S = 2.4  # and lasts this far into the yellow
+GREEN_GAIN_S = END_GAIN_S - START_LOSS_S  # by which an effective green is longer than the one shown
 FULL_FLOW = 1.05  # of the saturation flow, which a lane carries with a queue all through its green
 RED_VARIANCE = 0.77  # how much of the variance of a green's start and end is that of its red
 # Overflow
@@ -64,6 +65,7 @@ class Service(NamedTuple):
     windows: list[Window]
     red_s: Term
     capacity_veh: Term  # the most that a cycle can serve
+    green_s: Term  # the effective green in which it serves that many
     served_share: Term  # of the demand; below 1 when the group is oversaturated
     on_red_share: Number  # of the demand, which turns on red and joins no queue
     overflow_veh: Term  # the mean queue that a green leaves behind
@@ -83,7 +85,7 @@ def group_service(
     usual_veh = most_veh = open_s * sat_vps
     other_s: Number = 0.0
     red_s2: Number = 0.0
-    gap_scale = 0.0
+    gap_scale, green_s = 0.0, zero
     for number in group.served_by:
         green, rate_vps = greens[number], sat_vps
         start_s, end_s = green.start.mean_s + START_LOSS_S, green.yellow.mean_s + END_GAIN_S
@@ -105,6 +107,7 @@ def group_service(
         unused_s: Number = 0.0
         if not green.on_schedule:
             unused_s = (green.start.mean_s + green.longest_s - green.yellow.mean_s).excess(0.5)
+        green_s = green_s + (green.yellow.mean_s - green.start.mean_s + unused_s + GREEN_GAIN_S)
         if number != called_phase(group) and movement.turn == "right":
             length_s, unused_s = length_s * green.chance, 0.0  # The arrow is called and timed by others.
         usual_veh = length_s * rate_vps + usual_veh
@@ -134,6 +137,7 @@ def group_service(
         windows,
         red_s,
         zero + most_veh,
+        green_s,
         served_share=(usual_veh / queuing_veh).at_most(1.0, 0.05),
         on_red_share=on_red_share,
         overflow_veh=overflow_veh(arriving_veh, variance_veh2, most_veh, cycle_s),

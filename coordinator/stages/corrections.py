@@ -3,6 +3,9 @@
 A green that ends with a queue still standing shows the group's true capacity, whatever limits it: a blocked
 lane, a full link beyond, rain. It also shows that demand is more than was served, which a stop-bar detector
 cannot count. A green that serves more than the model allows shows that the model is too cautious.
+
+An edge that times its own greens may end one on purpose with a queue left, or run it past the plan. So there the
+model is held only to what it would serve in the green that was really shown.
 """
 
 import math
@@ -10,6 +13,7 @@ from collections.abc import Mapping
 
 from coordinator.optimizer.harm import GroupKey, Rating
 from coordinator.optimizer.problem import GroupDemand, SignalState
+from coordinator.optimizer.service import GREEN_GAIN_S
 from coordinator.stages.measures import Tally
 
 LEARNING_S = 250.0  # the time in which a correction goes most of the way, while greens do not clear
@@ -52,11 +56,15 @@ class Corrections:
             tally = Tally(*map(sum, zip(self._gathered.pop(key, Tally()), tallies[group.id], strict=True)))
             blocked = tally.uncleared >= LEAST_VEH  # so nearly nothing may be served
             enough = tally.greens >= 2 and (tally.served_veh >= LEAST_VEH or blocked)
+            enough = enough and (tally.green_s > 0 or not state.early_end)
             if not enough or tally.observed_s < LEAST_CYCLES * state.timing.plan.cycle_s:
                 self._gathered[key] = tally
                 continue
             factor = self.capacity_factors.get(key, 1.0) ** math.exp(-tally.observed_s / FORGETTING_S)
             capacity_vps = predicted.capacities_vps[key]
+            if state.early_end:
+                green_share = (tally.green_s + GREEN_GAIN_S * tally.greens) / tally.observed_s
+                capacity_vps *= green_share / predicted.green_shares[key]
             ratio = tally.served_veh / tally.observed_s / capacity_vps
             degree = _saturation(tally, predicted.delays_s[key], capacity_vps)
             if ratio > 1:

@@ -17,6 +17,7 @@ class Tally(NamedTuple):
     delay_veh_s: float = 0.0  # from the edge's estimate of the queue
     timed_veh: float = 0.0  # connected vehicles, whose delay was timed
     timed_delay_veh_s: float = 0.0
+    green_s: float = 0.0
     caught_veh: float = 0.0  # in a dilemma zone, where the edge counts them
 
 

@@ -107,10 +107,8 @@ class Strategy:
             if not (forecast := forecasts.get(state.signal.id)):
                 continue
             tallies[state.signal.id] = self._settled_tallies.news(forecast, group_ids, self.review.settled_s)
-            # A green that the edge ends on purpose, with a queue left, says nothing about capacity.
-            if not state.early_end:
-                news = self._tallies.news(forecast, group_ids, now_s - _LONGEST_STEP_S * 2)
-                self.corrections.learn(state, news, solution.running)
+            news = self._tallies.news(forecast, group_ids, now_s - _LONGEST_STEP_S * 2)
+            self.corrections.learn(state, news, solution.running)
         self.review.observe(problem, solution, tallies, elapsed_s)
 
     def advise(self, problem: Problem, solution: Solution, *, ordered_cycle: bool) -> Outcome:

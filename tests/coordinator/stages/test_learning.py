@@ -18,8 +18,8 @@ def demand(street, signal_id, group_id):
 class Meter:
     """Running totals, from a delay per vehicle that the test chooses."""
 
-    def __init__(self, street, delay_s, **per_green):
-        self.street, self.delay_s, self.per_green = street, delay_s, per_green
+    def __init__(self, street, delay_s, green_s=0.0, **per_green):
+        self.street, self.delay_s, self.green_s, self.per_green = street, delay_s, green_s, per_green
         self.totals = {}
         street.report = self
 
@@ -35,7 +35,7 @@ class Meter:
             new = {"observed_s": elapsed_s, "greens": cycles, "served_veh": served_veh}
             new |= {"uncleared": cycles * (f"{group.id}{signal.id}" in self.per_green)}
             new |= {"delay_veh_s": served_veh * delay_s, "timed_veh": served_veh / 2}
-            new |= {"timed_delay_veh_s": served_veh / 2 * delay_s}
+            new |= {"timed_delay_veh_s": served_veh / 2 * delay_s, "green_s": cycles * self.green_s}
             totals = {name: totals.get(name, 0) + more for name, more in new.items()}
         self.totals[signal.id, group.id] = last_s, totals
         whole = {name: round(totals.get(name, 0)) for name in ("greens", "uncleared", "timed_veh")}
@@ -81,6 +81,28 @@ def test_a_green_that_never_clears_corrects_its_capacity_and_gets_more_time():
     assert street.run(1200)[2].timing.plan.splits_s[3] > usual_s
     assert demand(street, 2, "NBL").sat_flow_vps * 3600 < 0.85 * 1770
     assert demand(street, 2, "SBL").sat_flow_vps * 3600 == pytest.approx(1770)
+
+
+@pytest.mark.parametrize(
+    ("green_s", "served_veh", "share"),
+    [
+        pytest.param(12, 5.1, 0.7, id="a queue leaves slowly"),
+        pytest.param(5, 3.7, 1, id="the edge cuts the green short"),
+        pytest.param(40, 21.8, 1, id="the edge runs it past the plan"),
+        pytest.param(0, 3.7, 1, id="the green time is not reported"),
+    ],
+)
+def test_in_step_a_capacity_is_judged_by_the_green_that_was_shown(green_s, served_veh, share):
+    """A full lane serves 1.05 * 1770 vehicles an hour, for 2.2 s longer than its green."""
+    street = Street(corridor=arterial(3, eight_phase=(2,), spacing_m=450, left_vph=120), scheme="in-step")
+    street.run(300)
+
+    def delay_s(signal, group):
+        return 150.0 if (signal.id, group.id) == (2, "NBL") else 0.8 * agency_s(street, signal, group)
+
+    Meter(street, delay_s, green_s, NBL2=served_veh)
+    street.run(1200)
+    assert demand(street, 2, "NBL").sat_flow_vps * 3600 / 1770 == pytest.approx(share, abs=0.08)
 
 
 def test_a_left_turn_that_gives_way_is_corrected_too():
