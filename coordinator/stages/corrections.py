@@ -36,6 +36,12 @@ class Corrections:
         self.capacity_factors: dict[GroupKey, float] = {}
         self._least_flows_vps: dict[GroupKey, float] = {}
         self._gathered: dict[GroupKey, Tally] = {}
+        self._renewed_s: dict[GroupKey, float] = {}
+
+    def expire(self, now_s: float) -> None:
+        """A correction fades only while its group is measured. One that nothing renews must not stand for ever."""
+        for key in [key for key, when_s in self._renewed_s.items() if abs(now_s - when_s) > FORGETTING_S]:
+            del self._renewed_s[key], self.capacity_factors[key], self._least_flows_vps[key]
 
     def corrected(self, signal_id: int, demand: Mapping[str, GroupDemand]) -> dict[str, GroupDemand]:
         return {
@@ -46,7 +52,9 @@ class Corrections:
             for group_id, each in demand.items()
         }
 
-    def learn(self, state: SignalState, tallies: Mapping[str, Tally], predicted: Rating[float]) -> None:
+    def learn(
+        self, state: SignalState, tallies: Mapping[str, Tally], predicted: Rating[float], now_s: float
+    ) -> None:
         """`tallies` were taken under the plan that `predicted` rates."""
         for _, group in state.signal.lane_groups():
             # A right turn goes on red too, so what its greens leave says little.
@@ -76,6 +84,7 @@ class Corrections:
             self.capacity_factors[key] = min(max(factor, CAPACITY_RANGE[0]), CAPACITY_RANGE[1])
             served_vps = min(tally.served_veh / tally.observed_s, group.sat_flow_vph / 3600)
             self._least_flows_vps[key] = HIDDEN_DEMAND * served_vps if degree == 1 else 0.0
+            self._renewed_s[key] = now_s
 
 
 def _saturation(tally: Tally, predicted_s: float, capacity_vps: float) -> float:

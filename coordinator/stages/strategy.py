@@ -61,6 +61,7 @@ class Strategy:
         self, signals: Sequence[Signal], latest: Mapping[int, Demand], now_s: float
     ) -> dict[int, Demand]:
         """What to time the plans for, given the edges' latest forecasts. Call it once a stage."""
+        self.corrections.expire(now_s)
         steadied = self._flows.steadied(signals, latest, now_s)
         return {
             signal_id: self.corrections.corrected(signal_id, each) for signal_id, each in steadied.items()
@@ -108,7 +109,7 @@ class Strategy:
                 continue
             tallies[state.signal.id] = self._settled_tallies.news(forecast, group_ids, self.review.settled_s)
             news = self._tallies.news(forecast, group_ids, now_s - _LONGEST_STEP_S * 2)
-            self.corrections.learn(state, news, solution.running)
+            self.corrections.learn(state, news, solution.running, now_s)
         self.review.observe(problem, solution, tallies, elapsed_s)
 
     def advise(self, problem: Problem, solution: Solution, *, ordered_cycle: bool) -> Outcome:

@@ -4,6 +4,7 @@ import pytest
 from msgspec import structs
 
 from coordinator.optimizer.search import optimize
+from coordinator.stages.decisions import OperatorOrders
 from coordinator.stages.measures import Tally
 from coordinator.stages.review import Review
 from protocols.messages.forecast import Measured
@@ -103,6 +104,21 @@ def test_in_step_a_capacity_is_judged_by_the_green_that_was_shown(green_s, serve
     Meter(street, delay_s, green_s, NBL2=served_veh)
     street.run(1200)
     assert demand(street, 2, "NBL").sat_flow_vps * 3600 / 1770 == pytest.approx(share, abs=0.08)
+
+
+@pytest.mark.parametrize("scheme", ["plan", "cycle-free"])
+def test_a_correction_that_nothing_renews_is_dropped_after_an_hour(scheme):
+    street = Street(corridor=arterial(1, eight_phase=(1,), left_vph=120), scheme="plan")
+    street.stage()
+    Meter(street, lambda _, group: 200.0 if group.id == "NBL" else 1.0, NBL1=2)
+    street.run(700)
+    if scheme == "plan":  # The detectors fail.
+        street.report = lambda *_: {}
+    street.control.obey(OperatorOrders(scheme=scheme), street.now_s)
+    street.run(3000)
+    assert demand(street, 1, "NBL").sat_flow_vps * 3600 < 0.9 * 1770
+    street.run(700)
+    assert demand(street, 1, "NBL").sat_flow_vps * 3600 == pytest.approx(1770)
 
 
 def test_a_left_turn_that_gives_way_is_corrected_too():
